@@ -1,0 +1,48 @@
+# `make` builds build/txnfs. Sources are found by name, so a new file needs no line here.
+VERSION := 0.1.0
+BUILD ?= build
+CFLAGS ?= -O2 -g
+
+WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-prototypes \
+	-Wformat=2 -Wundef -Wvla -Wwrite-strings -Wcast-qual
+LANGUAGE = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=35 \
+	-DTXNFS_VERSION='"$(VERSION)"' -I. \
+	$(patsubst -I%,-isystem %,$(shell pkg-config --cflags fuse3 2>/dev/null))
+LANGUAGE := $(LANGUAGE)
+LIBRARIES := -lfuse3 -lxxhash -pthread
+
+sources = $(sort $(shell find $(1) -name '*.c' 2>/dev/null))
+objects = $(patsubst %.c,$(BUILD)/%.o,$(1))
+
+CLI_SOURCES := $(call sources,fs/cli)
+LIBRARY_SOURCES := $(filter-out $(CLI_SOURCES),$(call sources,fs txn recovery))
+SUPPORT_SOURCES := $(call sources,tests/support)
+UNIT_PROGRAMS := $(patsubst %.c,$(BUILD)/%,$(call sources,tests/unit))
+TOOL_PROGRAMS := $(patsubst %.c,$(BUILD)/%,$(call sources,tests/tools))
+
+.PHONY: all test-programs clean
+all: $(BUILD)/txnfs
+test-programs: $(BUILD)/txnfs $(UNIT_PROGRAMS) $(TOOL_PROGRAMS)
+
+$(BUILD)/%.o: %.c
+	@mkdir -p $(@D)
+	$(CC) $(LANGUAGE) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
+
+$(BUILD)/libtxnfs.a: $(call objects,$(LIBRARY_SOURCES))
+$(BUILD)/libsupport.a: $(call objects,$(SUPPORT_SOURCES))
+$(BUILD)/libtxnfs.a $(BUILD)/libsupport.a:
+	@mkdir -p $(@D) && rm -f $@
+	$(AR) qcs $@ $^
+
+$(BUILD)/txnfs: $(call objects,$(CLI_SOURCES)) $(BUILD)/libtxnfs.a
+	$(CC) $(CFLAGS) $(LDFLAGS) $^ $(LIBRARIES) -o $@
+
+$(UNIT_PROGRAMS) $(TOOL_PROGRAMS): %: %.o $(BUILD)/libsupport.a $(BUILD)/libtxnfs.a
+	$(CC) $(CFLAGS) $(LDFLAGS) $^ $(TEST_LDFLAGS) -lcmocka $(LIBRARIES) -o $@
+
+clean:
+	rm -rf $(BUILD)
+
+# Each suite adds its own targets and link flags.
+include $(wildcard tests/*.mk tests/*/*.mk)
+-include $(shell find $(BUILD) -name '*.d' 2>/dev/null)
