@@ -1,0 +1,120 @@
+# shellcheck shell=bash
+# Shells that live through a test and run one step at a time; helpers.bash shows their use.
+# A step is sourced, so variables, descriptors and the transaction last from one to the next.
+# Collecting a step sets $status and $output (standard output and error together).
+
+declare -gA SHELL_PID SHELL_STEPS SHELL_COMMAND_FD SHELL_REPLY_FD SHELL_COMMAND
+
+# What every step can use. `ctl WORDS` writes with the shell's own echo. dash reports any failed
+# write as "I/O error", so `put PATH WORDS` writes through a helper, which names the errno.
+# `field KEY` prints a value of the shell's own ctl.
+# shellcheck disable=SC2016
+SHELL_PROGRAM='
+ctl() { echo "$*" > "$MNT/.txn/ctl"; }
+put() { _path=$1; shift; env echo "$*" > "$_path"; }
+field() { sed -n "s/^$1 //p" "$MNT/.txn/ctl"; }
+cd "$MNT" || exit
+while read -r _step; do
+    command . "$0/$_step" > "$0/$_step.out" 2>&1 < /dev/null
+    echo $? > "$0/replies"
+done < "$0/commands"'
+
+declare -gA ERRNO_TEXT=(
+    [E2BIG]='Argument list too long' [EACCES]='Permission denied'
+    [EAGAIN]='Resource temporarily unavailable' [EALREADY]='Operation already in progress'
+    [EBUSY]='Device or resource busy' [ECANCELED]='Operation canceled'
+    [EDEADLK]='Resource deadlock avoided' [EEXIST]='File exists' [EFBIG]='File too large'
+    [EINTR]='Interrupted system call' [EINVAL]='Invalid argument' [EIO]='Input/output error'
+    [EISDIR]='Is a directory' [ELOOP]='Too many levels of symbolic links'
+    [ENAMETOOLONG]='File name too long' [ENODATA]='No data available'
+    [ENOENT]='No such file or directory' [ENOLCK]='No locks available'
+    [ENOSPC]='No space left on device' [ENOTCONN]='Transport endpoint is not connected'
+    [ENOTDIR]='Not a directory' [ENOTEMPTY]='Directory not empty'
+    [ENXIO]='No such device or address' [EPERM]='Operation not permitted'
+    [ERANGE]='Numerical result out of range' [EROFS]='Read-only file system'
+    [ESTALE]='Stale file handle' [ETIMEDOUT]='Connection timed out'
+    [EXDEV]='Invalid cross-device link'
+)
+
+# spawn NAME [COMMAND...]: COMMAND is the shell, after any wrapper; by default $TEST_SHELL or bash.
+# It leads a session of its own and takes SIGINT, as in a terminal. ${SHELL_PID[NAME]} is its pid.
+spawn() {
+    local name=$1 home=$WORK/shell-$1 commands replies
+    shift
+    (($#)) || set -- "${TEST_SHELL:-bash}"
+    mkdir -m 777 "$home"
+    mkfifo -m 666 "$home/commands" "$home/replies"
+    exec {commands}<>"$home/commands" {replies}<>"$home/replies"
+    setsid env --default-signal=INT,QUIT "$@" -c "$SHELL_PROGRAM" "$home" \
+        </dev/null >"$home/log" 2>&1 3>&- 4>&- &
+    SHELL_PID[$name]=$! SHELL_STEPS[$name]=0
+    SHELL_COMMAND_FD[$name]=$commands SHELL_REPLY_FD[$name]=$replies
+    track $!
+}
+
+# send NAME COMMAND: starts a step and returns at once.
+send() {
+    local number=$((${SHELL_STEPS[$1]} + 1))
+    SHELL_STEPS[$1]=$number SHELL_COMMAND[$1]=$2
+    printf '%s\n' "$2" >"$WORK/shell-$1/$number"
+    echo "$number" >&"${SHELL_COMMAND_FD[$1]}"
+}
+
+has_replied() { read -r -t 0 -u "${SHELL_REPLY_FD[$1]}"; }
+
+# collect NAME: waits for the step to end, however it ends.
+collect() {
+    read -r -t "$STEP_TIMEOUT_S" -u "${SHELL_REPLY_FD[$1]}" status || status=none
+    output=
+    IFS= read -r -d '' output <"$WORK/shell-$1/${SHELL_STEPS[$1]}.out" || true
+    output=${output%$'\n'}
+    [[ $status != none ]] || step_failed "$1" "an answer within $STEP_TIMEOUT_S s"
+}
+
+step_failed() { fail "$1> ${SHELL_COMMAND[$1]}" "want: $2" "got:  status $status, '$output'"; }
+
+# resumes NAME [OUTPUT]: the step succeeds. Lines of output are compared joined by spaces.
+resumes() {
+    collect "$1" || return
+    ((status == 0)) || step_failed "$1" "success" || return
+    (($# == 1)) || [[ ${output//$'\n'/ } == "$2" ]] || step_failed "$1" "'$2'"
+}
+
+# resumes_failing NAME ERRNO: the step fails and prints that errno's text. `any` takes all.
+resumes_failing() {
+    local text=
+    [[ $2 == any ]] || text=${ERRNO_TEXT[$2]:?no text for $2}
+    collect "$1" || return
+    [[ $status != 0 && $output == *"$text"* ]] || step_failed "$1" "failure with $2"
+}
+
+# step NAME COMMAND; says NAME COMMAND OUTPUT; fails NAME ERRNO COMMAND; attempt NAME COMMAND
+step() { send "$1" "$2" && resumes "$1"; }
+says() { send "$1" "$2" && resumes "$1" "$3"; }
+fails() { send "$1" "$3" && resumes_failing "$1" "$2"; }
+attempt() { send "$1" "$2" && collect "$1"; }
+
+# waits NAME COMMAND: the step queues for a lock, as one more waiter than there was.
+waits() {
+    local before
+    before=$(waiter_count)
+    send "$1" "$2"
+    eventually has_replied_or_waiters "$1" $((before + 1)) && still_waits "$1"
+}
+
+has_replied_or_waiters() { has_replied "$1" || has_waiters "$2"; }
+
+still_waits() {
+    has_replied "$1" || return 0
+    collect "$1"
+    step_failed "$1" "a wait"
+}
+
+# interrupt NAME: Ctrl-C. The shell survives only if it has a trap for INT.
+interrupt() { kill -INT -- "-${SHELL_PID[$1]}"; }
+
+# kill_shell NAME [SIGNAL]: ends the shell itself and leaves its descendants running.
+kill_shell() {
+    kill "-${2:-KILL}" "${SHELL_PID[$1]}"
+    eventually has_exited "${SHELL_PID[$1]}"
+}
