@@ -32,4 +32,11 @@ void command_register(struct command *command);
 int command_fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
 int command_fail_usage(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
+/* Returns `allocated`, or ends the program with a message if it is NULL. */
+void *command_need(void *allocated) __attribute__((returns_nonnull));
+
+/* Formats a new string, which the caller frees. Ends the program if memory has run out. */
+char *command_format(const char *format, ...)
+    __attribute__((format(printf, 1, 2), returns_nonnull));
+
 #endif

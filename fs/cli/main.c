@@ -62,6 +62,23 @@ int command_fail_usage(const char *format, ...)
     return EXIT_USAGE;
 }
 
+void *command_need(void *allocated)
+{
+    if (!allocated)
+        exit(command_fail("out of memory"));
+    return allocated;
+}
+
+char *command_format(const char *format, ...)
+{
+    char *text = NULL;
+    va_list arguments;
+    va_start(arguments, format);
+    const int length = vasprintf(&text, format, arguments);
+    va_end(arguments);
+    return command_need(length < 0 ? NULL : text);
+}
+
 static bool asks_for_help(const char *word)
 {
     return strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0;
