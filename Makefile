@@ -11,6 +11,9 @@ LANGUAGE = -std=c11 -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -DFUSE_USE_VERSION=35 \
 LANGUAGE := $(LANGUAGE)
 LIBRARIES := -lfuse3 -lxxhash -pthread
 
+# For targets that build on their own: quiet, and parallel unless the caller has chosen.
+SUBMAKE = $(MAKE) --silent --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
+
 sources = $(sort $(shell find $(1) -name '*.c' 2>/dev/null))
 objects = $(patsubst %.c,$(BUILD)/%.o,$(1))
 
@@ -24,7 +27,13 @@ TOOL_PROGRAMS := $(patsubst %.c,$(BUILD)/%,$(call sources,tests/tools))
 all: $(BUILD)/txnfs
 test-programs: $(BUILD)/txnfs $(UNIT_PROGRAMS) $(TOOL_PROGRAMS)
 
-$(BUILD)/%.o: %.c
+# Names what is missing, once, in place of a compiler error for each file.
+$(BUILD)/can-build:
+	@$(CC) $(LANGUAGE) $(CPPFLAGS) -include fuse_lowlevel.h -include xxhash.h -E -x c /dev/null \
+		>/dev/null || { .ci/packages --check build; exit 1; }
+	@mkdir -p $(@D) && touch $@
+
+$(BUILD)/%.o: %.c | $(BUILD)/can-build
 	@mkdir -p $(@D)
 	$(CC) $(LANGUAGE) $(WARNINGS) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c $< -o $@
 
