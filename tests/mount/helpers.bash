@@ -50,6 +50,16 @@ contains() {
 # not COMMAND...: a bare `!` does not fail a test.
 not() { if "$@"; then fail "should have failed: $*"; fi; }
 
+# seed PATH=CONTENT...: writes files of the mount, and their directories, outside any transaction.
+seed() {
+    local item path
+    for item; do
+        path=$MNT/${item%%=*}
+        [[ -d ${path%/*} ]] || mkdir -p "${path%/*}"
+        echo "${item#*=}" >"$path"
+    done
+}
+
 # holds PATH CONTENT: what an outside reader finds in a file of the mount.
 holds() { equals "$(<"$MNT/$1")" "$2"; }
 

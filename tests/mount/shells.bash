@@ -37,20 +37,59 @@ declare -gA ERRNO_TEXT=(
 )
 
 # spawn NAME [COMMAND...]: COMMAND is the shell, after any wrapper; by default $TEST_SHELL or bash.
-# It leads a session of its own and takes SIGINT, as in a terminal. ${SHELL_PID[NAME]} is its pid.
+# It may also be `call`, whose steps are chains of system calls. It leads a session of its own and
+# takes SIGINT, as in a terminal. ${SHELL_PID[NAME]} is its pid.
 spawn() {
+    prepare_shell "$@"
+    "${SHELL_LAUNCH[@]}" </dev/null >"$WORK/shell-$1/log" 2>&1 3>&- 4>&- &
+    SHELL_PID[$1]=$!
+    track $!
+}
+
+# spawn_from PARENT NAME [COMMAND...]: the same, as a child of another shell. It is running on return.
+spawn_from() {
+    local quote=\' word line=
+    prepare_shell "${@:2}"
+    for word in "${SHELL_LAUNCH[@]}"; do line+="'${word//$quote/$quote\\$quote$quote}' "; done
+    step "$1" "$line > '$WORK/shell-$2/log' 2>&1 & echo \$!" || return
+    SHELL_PID[$2]=$output
+    track "$output"
+    step "$2" ''
+}
+
+prepare_shell() {
     local name=$1 home=$WORK/shell-$1 commands replies
     shift
     (($#)) || set -- "${TEST_SHELL:-bash}"
     mkdir -m 777 "$home"
     mkfifo -m 666 "$home/commands" "$home/replies"
     exec {commands}<>"$home/commands" {replies}<>"$home/replies"
-    setsid env --default-signal=INT,QUIT "$@" -c "$SHELL_PROGRAM" "$home" \
-        </dev/null >"$home/log" 2>&1 3>&- 4>&- &
-    SHELL_PID[$name]=$! SHELL_STEPS[$name]=0
-    SHELL_COMMAND_FD[$name]=$commands SHELL_REPLY_FD[$name]=$replies
-    track $!
+    SHELL_STEPS[$name]=0 SHELL_COMMAND_FD[$name]=$commands SHELL_REPLY_FD[$name]=$replies
+    if [[ ${*: -1} == call ]]; then
+        set -- -C "$MNT" "$@" --serve "$home"
+    else
+        set -- "$@" -c "$SHELL_PROGRAM" "$home"
+    fi
+    SHELL_LAUNCH=(setsid env '--default-signal=INT,QUIT' "$@")
 }
+
+# begin NAME...: spawns shells that each begin a transaction, the oldest first.
+begin() {
+    local name
+    for name; do
+        [[ -n ${SHELL_PID[$name]-} ]] || spawn "$name"
+        step "$name" 'ctl begin' || return
+    done
+}
+
+# commit NAME...
+commit() {
+    local name
+    for name; do step "$name" 'ctl commit' || return; done
+}
+
+# ctl_shows NAME KEY VALUE
+ctl_shows() { says "$1" "field $2" "$3"; }
 
 # send NAME COMMAND: starts a step and returns at once.
 send() {
