@@ -1,0 +1,1 @@
+../locking.bats
