@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mount.h>
 #include <sys/statfs.h>
 #include <sys/wait.h>
@@ -141,6 +142,24 @@ int mounts_detach(const struct mounts_entry *entry)
     if (waitpid(child, &status, 0) < 0)
         return -errno;
     return status == 0 ? 0 : -EPERM;
+}
+
+bool mounts_await_release(const char *image_path, bool only_writers, uint32_t timeout_ms)
+{
+    enum {
+        STEP_MS = 5
+    };
+    const int image = open(image_path, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    if (image < 0)
+        return true;
+    uint32_t waited_ms = 0;
+    while (flock(image, (only_writers ? LOCK_SH : LOCK_EX) | LOCK_NB) != 0 &&
+           errno == EWOULDBLOCK && waited_ms < timeout_ms) {
+        usleep(STEP_MS * 1000);
+        waited_ms += STEP_MS;
+    }
+    close(image);
+    return waited_ms < timeout_ms;
 }
 
 const char *mounts_path_below(const char *path, const char *directory)

@@ -27,6 +27,10 @@ bool mounts_is_dead(const struct mounts_entry *entry);
 /* Takes the mount out of the tree, even while it is in use. Returns 0 or a negative errno. */
 int mounts_detach(const struct mounts_entry *entry);
 
+/* Waits until no daemon has the image locked for writing or, unless `only_writers`, at all.
+ * False if the time runs out. An image that cannot be opened counts as released. */
+bool mounts_await_release(const char *image_path, bool only_writers, uint32_t timeout_ms);
+
 /* What follows `directory` in `path` ("." for nothing), or NULL if `path` lies elsewhere.
  * Both are absolute and have no "." or ".." in them. */
 const char *mounts_path_below(const char *path, const char *directory);
