@@ -1,0 +1,17 @@
+/* Going back to a snapshot. */
+#ifndef FS_REVIEW_RESTORE_H
+#define FS_REVIEW_RESTORE_H
+
+#include "fs/tree/tree.h"
+
+/*
+ * Makes the tree equal to the snapshot, as one operation (see tree.h) of `tree->txn`. It reads
+ * every key of both, and locks and writes only what differs. Inodes keep their numbers.
+ *
+ * An inode that the snapshot lacks becomes an orphan, for the caller to purge. An orphan that the
+ * snapshot has linked comes back, so whoever purges must first see that it still is one. The
+ * change time of a directory is the one thing that does not go back.
+ */
+int restore_snapshot(struct tree *tree, const struct store_snapshot *snapshot);
+
+#endif
