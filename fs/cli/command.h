@@ -21,6 +21,9 @@ struct command {
 
 void command_register(struct command *command);
 
+/* Runs the subcommand that the program's arguments name, and returns its exit status. */
+int command_dispatch(int argc, char **argv);
+
 #define COMMAND_REGISTER(command)                                                                  \
     __attribute__((constructor)) static void register_##command(void)                              \
     {                                                                                              \

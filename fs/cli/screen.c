@@ -70,5 +70,5 @@ bool screen_pause(const struct screen *screen, uint64_t duration_ms)
     if (poll(&keyboard, 1, duration_ms < INT_MAX ? (int)duration_ms : INT_MAX) <= 0)
         return !is_told_to_quit;
     char key = 0;
-    return read(STDIN_FILENO, &key, 1) == 1 && !memchr(QUIT_KEYS, key, strlen(QUIT_KEYS));
+    return read(STDIN_FILENO, &key, 1) == 1 && (!key || !strchr(QUIT_KEYS, key));
 }
