@@ -1,0 +1,175 @@
+/* Deciding conflicts: the policy's verdict on a new wait, and the choice of a deadlock's victim. */
+#include "txn/engine.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+
+static const struct policy *policy_of(const struct txn *txn)
+{
+    return &POLICIES[txn->manager->options.policy];
+}
+
+/* These wait whatever the policy, and nobody dies for having met them (T10). */
+static bool is_exempt(const struct txn *txn)
+{
+    return txn_is_single(txn) || txn->is_gathering;
+}
+
+static void count_conflict(struct txn *txn)
+{
+    if (txn->state == TXN_ACTIVE && !txn_is_single(txn))
+        txn->manager->stats.conflicts++;
+}
+
+int conflict_lose(const struct access *access, const struct loss *loss)
+{
+    struct txn *txn = txn_of(access->lock.owner);
+    char rival[sizeof "transaction 18446744073709551615"] = "another transaction";
+    if (loss->rival)
+        snprintf(rival, sizeof rival, "transaction %" PRIu64, loss->rival);
+    char *path = access_escaped_path(access);
+    char *reason = report_format("%s: %s %s %s%s", loss->rule, rival, loss->deed,
+                                 path ? path : "an item", loss->sequel);
+    free(path);
+    count_conflict(txn);
+    engine_fail(txn, EDEADLK, reason);
+    return -EDEADLK;
+}
+
+static const struct access *access_on(const struct txn *txn, const struct lock_request *request)
+{
+    struct store_key key;
+    item_read_key(item_of(access_of(request->lock)), &key);
+    return access_find(txn, &key);
+}
+
+/* ---- Cycles ---- */
+
+/* Why `txn` rather than `other`, or NULL. */
+static const char *prefers_victim(const struct txn *txn, const struct txn *other)
+{
+    if (is_exempt(txn) != is_exempt(other))
+        return is_exempt(txn) ? "was a single change, which starts over unseen" : NULL;
+    const struct policy *policy = policy_of(txn);
+    return (policy->prefers_victim ? policy : &POLICIES[TXN_DETECT])->prefers_victim(txn, other);
+}
+
+/* The best victim on the cycle through `start`, leaving out `excluded`. */
+static struct txn *choose_victim(struct txn *start, const struct txn *excluded)
+{
+    struct txn *victim = NULL;
+    struct txn *txn = start;
+    do {
+        if (txn != excluded && (!victim || prefers_victim(txn, victim)))
+            victim = txn;
+        txn = txn_of(txn->owner.next);
+    } while (txn != start);
+    return victim;
+}
+
+/* The savepoint that frees whoever waits for the victim on the cycle, or NULL. */
+static struct savepoint *find_cut(struct txn *victim)
+{
+    const struct lock_owner *waiter = &victim->owner;
+    while (waiter->next != &victim->owner)
+        waiter = waiter->next;
+    return savepoint_find_before(victim, access_on(victim, waiter->edge), waiter->edge->blocked_by);
+}
+
+static void sacrifice(struct txn *victim)
+{
+    const char *why = prefers_victim(victim, choose_victim(victim, victim));
+    char *path = access_escaped_path(access_of(victim->owner.edge->lock));
+    char *reason = report_format("deadlock with transaction %" PRIu64 " on %s; this one %s",
+                                 txn_of(victim->owner.next)->id, path ? path : "an item", why);
+    free(path);
+    if (!txn_is_single(victim)) {
+        victim->manager->stats.deadlocks++;
+        report_log_deadlock(victim, why);
+    }
+    count_conflict(victim);
+
+    struct savepoint *cut = find_cut(victim);
+    if (!cut) {
+        engine_fail(victim, EDEADLK, reason);
+        return;
+    }
+    engine_mark_failed(victim, EDEADLK, reason);
+    savepoint_roll_back(victim, cut);
+    /* The debts that survive leave their queues too: a failed transaction waits for nobody. */
+    LIST_EACH_SAFE (link, &victim->waits) {
+        struct wait *wait = CONTAINER_OF(link, struct wait, link);
+        wait->is_announced = false;
+        wait_back_off(wait);
+    }
+    engine_announce_failure(victim);
+}
+
+void conflict_break_cycles(struct txn *txn)
+{
+    struct txn_manager *manager = txn->manager;
+    if (txn->protocol->orders_by_timestamp)
+        return;
+    while (!list_is_empty(&txn->owner.requests) &&
+           detector_find_cycle(&manager->detector, &txn->owner)) {
+        struct txn *victim = choose_victim(txn, NULL);
+        if (!policy_of(txn)->prefers_victim && !is_exempt(victim))
+            return;
+        if (victim == manager->spared || victim->is_gathering)
+            wait_back_off(wait_of(victim->owner.edge));
+        else
+            sacrifice(victim);
+    }
+}
+
+/* ---- Prevention ---- */
+
+struct hearing {
+    const struct txn *requester;
+    enum verdict wanted;
+};
+
+static bool has_verdict(void *context, struct lock_owner *owner, bool is_holder)
+{
+    const struct hearing *hearing = context;
+    const struct policy *policy = policy_of(hearing->requester);
+    const struct txn *blocker = txn_of(owner);
+    if (!is_exempt(blocker))
+        return policy->judge(hearing->requester, blocker, is_holder) == hearing->wanted;
+    return hearing->wanted == VERDICT_WOUND && policy->displaces_singles &&
+           txn_is_single(blocker) && !list_is_empty(&owner->requests);
+}
+
+static struct txn *find_verdict(const struct wait *wait, enum verdict wanted)
+{
+    if (!wait->request.is_queued)
+        return NULL;
+    struct hearing hearing = {txn_of(wait->request.lock->owner), wanted};
+    struct lock_owner *blocker = lock_find_blocker(&wait->request, has_verdict, &hearing);
+    return blocker ? txn_of(blocker) : NULL;
+}
+
+static void prevent(struct txn *txn, struct wait *wait)
+{
+    struct loss loss = policy_of(txn)->loss;
+    const struct txn *rival = find_verdict(wait, VERDICT_DIE);
+    if (rival && txn == txn->manager->spared) {
+        wait_back_off(wait);
+    } else if (rival) {
+        loss.rival = rival->id;
+        conflict_lose(access_of(wait->request.lock), &loss);
+    } else {
+        loss.rival = txn->id;
+        while ((rival = find_verdict(wait, VERDICT_WOUND)))
+            conflict_lose(access_on(rival, &wait->request), &loss);
+    }
+}
+
+void conflict_judge(struct wait *wait)
+{
+    struct txn *txn = txn_of(wait->request.lock->owner);
+    if (policy_of(txn)->judge && !is_exempt(txn) && !txn->protocol->orders_by_timestamp)
+        prevent(txn, wait);
+    conflict_break_cycles(txn);
+}

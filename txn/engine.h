@@ -1,0 +1,328 @@
+/*
+ * The inside of the transaction layer, shared by its files and by nobody else.
+ * docs/transactions.md gives the design and the invariants T1 and on.
+ */
+#ifndef TXN_ENGINE_H
+#define TXN_ENGINE_H
+
+#include "recovery/base/table.h"
+#include "txn/data/view.h"
+#include "txn/history/history.h"
+#include "txn/lock/detector.h"
+#include "txn/protocol/protocol.h"
+#include "txn/txn.h"
+
+/* It exists while someone has an access to it, or it has stamps. */
+struct item {
+    struct table_link link;
+    struct lock_head head;
+    struct stamps *stamps;
+    uint16_t key_size_bytes;
+    uint8_t key[];
+};
+
+/* What a transaction has been granted on an item, or wants: four sets of lock_rights. */
+struct grant {
+    uint16_t locked; /* kept in the lock table */
+    uint8_t used;    /* read or written, with whatever protection */
+    uint8_t guarded; /* those of `used` that the protocol answers for */
+    uint8_t shown;   /* those of `used` that the history has */
+};
+
+/* What a protocol makes of a call of txn_access. */
+struct demand {
+    struct grant grant;
+    uint16_t awaited;    /* what it counts as in the item's queue */
+    uint16_t blocked_by; /* as in lock_request */
+    bool is_rechecked;   /* having been granted before does not settle it */
+};
+
+/* One for each transaction and item. */
+struct access {
+    struct table_link link; /* under the item's hash */
+    struct lock lock;
+    struct grant grant;
+    uint32_t epoch; /* in which the trail last saved it */
+    uint64_t place; /* in the item's queue */
+    struct wait *wait;
+    struct history_entry *read_entry;
+    struct history_entry *write_entry;
+};
+
+/* A demand that is not granted yet, or a debt that is not cleared yet. */
+struct wait {
+    struct lock_request request;
+    struct demand demand;
+    struct list link;     /* in txn.waits */
+    struct list due_link; /* in txn.due_debts */
+    bool is_announced;    /* a caller was told -EAGAIN, and must be woken */
+    bool is_broken;       /* a debt whose key has changed */
+    struct sighting *debt;
+};
+
+/* What a deferred read saw, kept without the unused parts of a store_value. */
+struct sighting {
+    size_t size_bytes;
+    uint8_t bytes[];
+};
+
+struct savepoint {
+    struct savepoint *previous;
+    uint32_t mark;
+    uint32_t first_mark; /* of the oldest savepoint */
+    size_t trail_count;
+    char name[];
+};
+
+/* How an access stood before its first change after a savepoint. */
+struct trail_step {
+    struct access *access;
+    struct grant grant;
+    uint32_t epoch;
+};
+
+struct txn {
+    struct txn_manager *manager;
+    const struct protocol *protocol;
+    struct txn_options options;
+    struct list link;
+    uint64_t id;
+    uint64_t age;
+    uint32_t rollbacks;
+    enum txn_state state;
+    int error;
+    char *reason;
+
+    struct lock_owner owner;
+    struct table accesses;
+    uint64_t lock_count;
+    struct list waits;
+    struct list due_debts; /* those that are in no queue, or are broken */
+    size_t debt_count;
+    bool is_gathering; /* in txn_access_all */
+
+    struct write_set writes;
+    struct view view;
+    bool may_use_reserve;
+    bool has_stale_writes; /* a single change's, from before a wait */
+
+    uint64_t timestamp; /* the tick at which this attempt began */
+    struct list watcher_link;
+    bool saw_later_commit;
+
+    struct savepoint *savepoint; /* the newest */
+    struct trail_step *trail;
+    size_t trail_count;
+    size_t trail_capacity;
+
+    uint64_t shrink_tick; /* of its first unlock, or 0 */
+    struct layer *lent;   /* the writes that it released early */
+    uint32_t lent_epoch;  /* of the newest of them */
+    struct list loans_given;
+    struct list loans_taken;
+    bool awaits_lenders;
+
+    struct access *hold;
+    struct store_snapshot *hidden; /* the store as it was before the hold's commit */
+    uint64_t hidden_tick;
+    struct list hiding_link;
+
+    uint64_t number; /* in the history */
+    struct history_attempt *attempt;
+};
+
+struct loan {
+    struct txn *lender;
+    struct txn *borrower;
+    struct list given_link;
+    struct list taken_link;
+};
+
+struct txn_manager {
+    struct store *store;
+    struct txn_manager_options options;
+    struct txn_observer observer;
+    struct txn_stats stats;
+    struct list txns;
+    uint64_t last_id;
+
+    /* One clock orders begins, commits and requests. */
+    uint64_t tick;
+    uint64_t commit_tick;   /* of the latest commit */
+    uint64_t snapshot_tick; /* at which the latest read-only transaction began */
+
+    struct table items;
+    struct list granted; /* requests that left their queue; empty between calls (T7) */
+    struct detector detector;
+    struct txn *spared; /* the caller, while it cannot be told of a loss */
+
+    struct list watchers; /* active transactions that consult stamps, by timestamp */
+    struct list stamps;   /* least recently touched first */
+    struct list hiding;   /* held single changes that hide their item, oldest first */
+
+    struct history history;
+    struct list deadlocks;
+    size_t deadlock_count;
+};
+
+static inline struct txn *txn_of(struct lock_owner *owner)
+{
+    return CONTAINER_OF(owner, struct txn, owner);
+}
+
+static inline struct access *access_of(struct lock *lock)
+{
+    return CONTAINER_OF(lock, struct access, lock);
+}
+
+static inline struct wait *wait_of(struct lock_request *request)
+{
+    return CONTAINER_OF(request, struct wait, request);
+}
+
+static inline struct item *item_of(const struct access *access)
+{
+    return CONTAINER_OF(access->lock.head, struct item, head);
+}
+
+static inline bool txn_is_single(const struct txn *txn)
+{
+    return txn->options.kind == TXN_SINGLE;
+}
+
+/* The first four rights, whether a transaction or a single change has them. */
+static inline uint16_t plain_rights(uint16_t rights)
+{
+    return (rights | rights >> LOCK_SINGLE_SHIFT) & LOCK_X;
+}
+
+/* ---- item.c: finding items and accesses ---- */
+
+uint8_t rights_of_mode(enum txn_mode mode);
+enum txn_mode mode_of_rights(uint16_t rights);
+
+struct item *item_find(const struct txn_manager *manager, const struct store_key *key);
+void item_read_key(const struct item *item, struct store_key *key);
+void item_free_if_unused(struct txn_manager *manager, struct item *item);
+
+struct access *access_find(const struct txn *txn, const struct store_key *key);
+struct access *access_create(struct txn *txn, const struct store_key *key);
+/* Every access in no order: the one after `access`, or the first for NULL. */
+struct access *access_next(const struct txn *txn, const struct access *access);
+bool access_is_empty(const struct access *access);
+
+/* Changes what it keeps locked, and lets in whoever may come in then. */
+void access_set_locked(struct access *access, uint16_t rights);
+
+/* Takes back all that is not in `kept`, from the lock table and the history too. */
+void access_reduce(struct access *access, const struct grant *kept);
+
+/* Frees it if it is empty and no savepoint refers to it. */
+void access_tidy(struct access *access);
+void access_destroy(struct access *access);
+
+/* ---- access.c: granting ---- */
+
+/* Completes the requests that have left their queues. Every call that frees a lock ends so. */
+void access_finish_grants(struct txn_manager *manager);
+
+/* Waits until no single change holds the item. */
+int access_await_hold(struct access *access);
+
+/* ---- wait.c: waits and debts ---- */
+
+/* The request for `demand`, as it would be queued now. */
+struct lock_request wait_shape(struct access *access, const struct demand *demand);
+
+/* The access's wait, created if need be and widened by `demand`; or NULL. */
+struct wait *wait_open(struct access *access, const struct demand *demand);
+void wait_enqueue(struct wait *wait);
+
+/* Makes it a debt on the key's present value. */
+int wait_defer(struct wait *wait);
+/* Breaks the debt unless its key still has that value. */
+void wait_check_debt(struct wait *wait);
+
+/* Leaves the queue, so that the owner asks again. A debt falls due; any other wait is freed. */
+void wait_back_off(struct wait *wait);
+/* Its demand is granted: it is freed, unless it is a broken debt. */
+void wait_finish(struct wait *wait);
+void wait_destroy(struct wait *wait);
+
+/* Frees the waits that are not debts, and says whether there were any. */
+bool wait_cancel_all(struct txn *txn);
+
+/* ---- conflict.c: who waits and who loses ---- */
+
+/* Applies the deadlock policy to a request that has just been queued. It may free the wait. */
+void conflict_judge(struct wait *wait);
+
+/* Breaks every cycle through `txn`. */
+void conflict_break_cycles(struct txn *txn);
+
+/* Fails the access's transaction for a lost conflict, and returns -EDEADLK. */
+int conflict_lose(const struct access *access, const struct loss *loss);
+
+/* ---- txn.c: the life of a transaction ---- */
+
+void engine_wake(struct txn *txn);
+
+/* 0 if it is active, -ECANCELED if it has failed, -EINVAL if it has committed. */
+int engine_check_active(const struct txn *txn);
+
+/* Makes a failed transaction active, with one more rollback. */
+void engine_revive(struct txn *txn);
+
+/* Gives it the timestamp and the view of this moment. */
+int engine_take_position(struct txn *txn);
+
+/* Marks it failed. `reason` is taken over, and may be NULL. Then engine_announce_failure is owed.
+ */
+void engine_mark_failed(struct txn *txn, int error, char *reason);
+void engine_announce_failure(struct txn *txn);
+
+/* As txn_fail, but takes over `reason` and leaves access_finish_grants to the caller. */
+void engine_fail(struct txn *txn, int error, char *reason);
+
+/* Frees all that an attempt has, but for a hold. `commit_tick` is 0 for an abort. */
+void engine_end_attempt(struct txn *txn, uint64_t commit_tick);
+
+/* ---- commit.c ---- */
+
+void engine_end_hold(struct txn *txn);
+
+/* ---- savepoint.c ---- */
+
+/* To be called before an access grows. */
+int trail_save(struct access *access);
+bool trail_refers_to(const struct access *access);
+
+/* The newest savepoint at which `access` (which may be NULL) had none of `rights`, or NULL. */
+struct savepoint *savepoint_find_before(const struct txn *txn, const struct access *access,
+                                        uint16_t rights);
+void savepoint_roll_back(struct txn *txn, struct savepoint *savepoint);
+void savepoint_release_all(struct txn *txn);
+
+/* ---- release.c: early release ---- */
+
+/* Lays the writes that were released early on the access's item under its transaction's view. */
+int loan_take_all(struct access *access);
+void loan_end_all(struct txn *txn, bool has_committed);
+
+/* ---- report.c, record.c ---- */
+
+/* These give text to be freed, or NULL without memory. */
+char *report_format(const char *format, ...) __attribute__((format(printf, 1, 2)));
+char *access_path(const struct access *access);
+char *access_escaped_path(const struct access *access);
+
+/* Logs the cycle that the detector has just found through `victim`. */
+void report_log_deadlock(struct txn *victim, const char *why);
+void report_clear_deadlocks(struct txn_manager *manager);
+
+/* Enters `rights` in the history, unless they add nothing. */
+void record_access(struct access *access, uint8_t rights);
+void record_retract(struct access *access, uint8_t kept);
+void record_end(struct txn *txn, uint64_t commit_tick);
+
+#endif

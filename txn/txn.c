@@ -1,0 +1,354 @@
+/* The manager, and the life of a transaction: beginning, failing, restarting and being freed. */
+#include "txn/engine.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+const char *const TXN_STATE_NAMES[] = {
+    "active", "partially-committed", "committed", "failed", "aborted", NULL};
+const char *const TXN_MODE_NAMES[] = {"intent-shared",           "intent-exclusive", "shared",
+                                      "shared-intent-exclusive", "exclusive",        NULL};
+const char *const TXN_PROTOCOL_NAMES[] = {"locking",    "timestamp",    "thomas",
+                                          "optimistic", "multiversion", NULL};
+const char *const TXN_POLICY_NAMES[] = {"detect",   "wait-die", "wound-wait", "no-wait",
+                                        "cautious", "timeout",  NULL};
+const char *const TXN_ISOLATION_NAMES[] = {"serializable", "snapshot", "read-committed", NULL};
+
+static const struct {
+    const struct protocol *by_isolation[TXN_READ_COMMITTED + 1];
+    const struct protocol *single;
+} PROTOCOLS[] = {
+    [TXN_LOCKING] = {{&PROTOCOL_SERIALIZABLE, &PROTOCOL_SNAPSHOT, &PROTOCOL_READ_COMMITTED},
+                     &PROTOCOL_SERIALIZABLE},
+    [TXN_TIMESTAMP] = {{&PROTOCOL_TIMESTAMP}, &PROTOCOL_TIMESTAMP},
+    [TXN_THOMAS] = {{&PROTOCOL_THOMAS}, &PROTOCOL_THOMAS},
+    /* No optimistic transaction holds a lock, so a single change waits only for holds. */
+    [TXN_OPTIMISTIC] = {{&PROTOCOL_OPTIMISTIC}, &PROTOCOL_SERIALIZABLE},
+    [TXN_MULTIVERSION] = {{&PROTOCOL_MULTIVERSION}, &PROTOCOL_MULTIVERSION_SINGLE},
+};
+
+int txn_manager_create(struct store *store, const struct txn_manager_options *options,
+                       const struct txn_observer *observer, struct txn_manager **manager)
+{
+    if (options->protocol > TXN_MULTIVERSION || options->policy > TXN_TIMEOUT)
+        return -EINVAL;
+    struct txn_manager *created = malloc(sizeof *created);
+    if (!created)
+        return -ENOMEM;
+    *created = (struct txn_manager){.store = store, .options = *options, .observer = *observer};
+    list_init(&created->txns);
+    list_init(&created->granted);
+    list_init(&created->watchers);
+    list_init(&created->stamps);
+    list_init(&created->hiding);
+    list_init(&created->deadlocks);
+    history_init(&created->history);
+    *manager = created;
+    return 0;
+}
+
+void txn_manager_destroy(struct txn_manager *manager)
+{
+    if (!manager)
+        return;
+    assert(list_is_empty(&manager->txns) && manager->items.count == 0);
+    history_clear(&manager->history);
+    report_clear_deadlocks(manager);
+    free(manager);
+}
+
+void engine_wake(struct txn *txn)
+{
+    const struct txn_observer *observer = &txn->manager->observer;
+    observer->wake(observer->context, txn);
+}
+
+/* ---- Beginning ---- */
+
+static int take_snapshot(struct txn *txn, struct view *view)
+{
+    struct txn_manager *manager = txn->manager;
+    if (txn->options.snapshot) {
+        view->snapshot = txn->options.snapshot;
+        store_snapshot_retain(manager->store, view->snapshot);
+        return 0;
+    }
+    struct store_snapshot *snapshot;
+    int result = store_snapshot_acquire(manager->store, &snapshot);
+    if (result < 0)
+        return result;
+    view->snapshot = snapshot;
+    LIST_EACH (link, &manager->hiding) {
+        const struct txn *holder = CONTAINER_OF(link, struct txn, hiding_link);
+        struct pin pin = {.snapshot = holder->hidden, .tick = holder->hidden_tick};
+        item_read_key(item_of(holder->hold), &pin.prefix);
+        if (!result)
+            result = view_add_pin(view, &pin);
+    }
+    if (result < 0)
+        view_clear(view);
+    return result;
+}
+
+int engine_take_position(struct txn *txn)
+{
+    struct txn_manager *manager = txn->manager;
+    if (txn->protocol->reads_snapshot) {
+        struct view view = {.store = manager->store};
+        const int result = take_snapshot(txn, &view);
+        if (result < 0)
+            return result;
+        view_clear(&txn->view);
+        txn->view = view;
+    }
+    txn->timestamp = ++manager->tick;
+    if (txn->protocol->orders_by_timestamp)
+        txn->owner.rank = txn->timestamp;
+    if (txn->protocol->watches_stamps) {
+        list_remove(&txn->watcher_link);
+        list_append(&manager->watchers, &txn->watcher_link);
+    }
+    if (txn->options.kind == TXN_READ_ONLY && !txn->options.snapshot)
+        manager->snapshot_tick = txn->timestamp;
+    return 0;
+}
+
+static const struct protocol *choose_protocol(const struct txn_manager *manager,
+                                              const struct txn_options *options)
+{
+    if (options->kind == TXN_READ_ONLY)
+        return &PROTOCOL_READ_ONLY;
+    if (options->snapshot || options->isolation > TXN_READ_COMMITTED)
+        return NULL;
+    if (options->kind == TXN_SINGLE)
+        return PROTOCOLS[manager->options.protocol].single;
+    return PROTOCOLS[manager->options.protocol].by_isolation[options->isolation];
+}
+
+int txn_begin(struct txn_manager *manager, const struct txn_options *options, struct txn **txn)
+{
+    const struct protocol *protocol = choose_protocol(manager, options);
+    if (!protocol)
+        return -EINVAL;
+    struct txn *begun = malloc(sizeof *begun);
+    if (!begun)
+        return -ENOMEM;
+    *begun = (struct txn){.manager = manager,
+                          .protocol = protocol,
+                          .options = *options,
+                          .rollbacks = options->rollbacks,
+                          .view = {.store = manager->store}};
+    lock_owner_init(&begun->owner);
+    write_set_init(&begun->writes, manager->store, manager->observer.merge, true);
+    list_init(&begun->waits);
+    list_init(&begun->due_debts);
+    list_init(&begun->watcher_link);
+    list_init(&begun->loans_given);
+    list_init(&begun->loans_taken);
+    list_init(&begun->hiding_link);
+
+    const int result = engine_take_position(begun);
+    if (result < 0) {
+        free(begun);
+        return result;
+    }
+    if (options->snapshot)
+        store_snapshot_retain(manager->store, options->snapshot); /* for a restart */
+    begun->id = begun->number = ++manager->last_id;
+    begun->age = options->age ? options->age : begun->id;
+    list_append(&manager->txns, &begun->link);
+    *txn = begun;
+    return 0;
+}
+
+/* ---- Ending ---- */
+
+void engine_end_attempt(struct txn *txn, uint64_t commit_tick)
+{
+    record_end(txn, commit_tick);
+    /* Borrowers read this transaction's pages, so they go first. */
+    loan_end_all(txn, commit_tick != 0);
+    savepoint_release_all(txn);
+    /* Leaving the queues first keeps a freed lock from being granted to its own owner. */
+    LIST_EACH_SAFE (link, &txn->waits)
+        wait_destroy(CONTAINER_OF(link, struct wait, link));
+    for (struct access *access = access_next(txn, NULL), *next; access; access = next) {
+        next = access_next(txn, access);
+        if (access != txn->hold)
+            access_destroy(access);
+    }
+    if (!txn->hold)
+        table_clear(&txn->accesses);
+    write_set_clear(&txn->writes);
+    view_clear(&txn->view);
+    list_remove(&txn->watcher_link);
+    txn->shrink_tick = 0;
+    txn->is_gathering = false;
+    txn->has_stale_writes = false;
+    txn->saw_later_commit = false;
+    stamps_collect(txn->manager);
+}
+
+void engine_mark_failed(struct txn *txn, int error, char *reason)
+{
+    txn->state = TXN_FAILED;
+    txn->error = error;
+    txn->reason = reason;
+}
+
+void engine_announce_failure(struct txn *txn)
+{
+    const struct txn_observer *observer = &txn->manager->observer;
+    observer->failed(observer->context, txn);
+    engine_wake(txn);
+}
+
+void engine_fail(struct txn *txn, int error, char *reason)
+{
+    const bool was_active = txn->state == TXN_ACTIVE;
+    if (was_active)
+        engine_mark_failed(txn, error, reason);
+    else
+        free(reason);
+    /* One that had failed before may still have what a savepoint saved. */
+    if (txn->state == TXN_FAILED)
+        engine_end_attempt(txn, 0);
+    if (was_active)
+        engine_announce_failure(txn);
+}
+
+void txn_fail(struct txn *txn, int error, const char *reason)
+{
+    engine_fail(txn, error, reason ? strdup(reason) : NULL);
+    access_finish_grants(txn->manager);
+}
+
+int txn_restart(struct txn *txn)
+{
+    struct txn_manager *manager = txn->manager;
+    if (txn->state != TXN_FAILED)
+        return -EINVAL;
+    engine_end_attempt(txn, 0);
+    access_finish_grants(manager);
+    const int result = engine_take_position(txn);
+    if (result < 0)
+        return result;
+    if (manager->options.keeps_history && !txn_is_single(txn))
+        txn->number = ++manager->last_id;
+    txn->writes.owns_pages = true;
+    txn->may_use_reserve = false;
+    engine_revive(txn);
+    return 0;
+}
+
+void engine_revive(struct txn *txn)
+{
+    free(txn->reason);
+    txn->reason = NULL;
+    txn->error = 0;
+    txn->state = TXN_ACTIVE;
+    if (txn->rollbacks < UINT32_MAX)
+        txn->rollbacks++;
+}
+
+void txn_free(struct txn *txn)
+{
+    if (!txn)
+        return;
+    struct txn_manager *manager = txn->manager;
+    if (txn->state == TXN_ACTIVE || txn->state == TXN_FAILED) {
+        txn->state = TXN_ABORTED;
+        engine_end_attempt(txn, 0);
+    }
+    if (txn->hold)
+        engine_end_hold(txn);
+    if (txn->options.snapshot)
+        store_snapshot_release(manager->store, txn->options.snapshot);
+    list_remove(&txn->link);
+    free(txn->reason);
+    free(txn);
+    access_finish_grants(manager);
+}
+
+/* ---- Data ---- */
+
+int txn_get(struct txn_manager *manager, struct txn *txn, const struct store_key *key,
+            struct store_value *value)
+{
+    if (!txn || txn->state != TXN_ACTIVE)
+        return store_get(manager->store, NULL, key, value);
+    return view_get(&txn->view, &txn->writes, key, value);
+}
+
+int txn_seek(struct txn_manager *manager, struct txn *txn, const struct store_key *prefix,
+             struct store_key *key, struct store_value *value)
+{
+    if (!txn || txn->state != TXN_ACTIVE)
+        return view_seek(&(struct view){.store = manager->store}, NULL, prefix, key, value);
+    return view_seek(&txn->view, &txn->writes, prefix, key, value);
+}
+
+int txn_get_base(struct txn *txn, const struct store_key *key, struct store_value *value)
+{
+    if (txn->state != TXN_ACTIVE)
+        return store_get(txn->manager->store, NULL, key, value);
+    return view_get(&txn->view, NULL, key, value);
+}
+
+int engine_check_active(const struct txn *txn)
+{
+    if (txn->state == TXN_ACTIVE)
+        return 0;
+    return txn->state == TXN_FAILED ? -ECANCELED : -EINVAL;
+}
+
+static int check_may_write(const struct txn *txn)
+{
+    return txn->options.kind == TXN_READ_ONLY ? -EROFS : engine_check_active(txn);
+}
+
+int txn_write(struct txn *txn, const struct store_change *change)
+{
+    const int result = check_may_write(txn);
+    if (result == 0)
+        return write_set_apply(&txn->writes, change);
+    if (change->kind == STORE_PUT && change->new_mask)
+        store_discard_pages(txn->manager->store, change->refs,
+                            (size_t)__builtin_popcount(change->new_mask));
+    return result;
+}
+
+int txn_merge(struct txn *txn, const struct store_key *key, const uint8_t *operand,
+              size_t size_bytes)
+{
+    const int result = check_may_write(txn);
+    return result ? result : write_set_merge(&txn->writes, key, operand, size_bytes);
+}
+
+bool txn_seek_written(const struct txn *txn, struct store_key *key)
+{
+    return write_set_seek(&txn->writes, key);
+}
+
+int txn_forget_writes(struct txn *txn, const struct store_key *prefix)
+{
+    int result = check_may_write(txn);
+    if (result < 0)
+        return result;
+    if (txn->savepoint || txn->lent)
+        return -EBUSY;
+    result = write_set_forget(&txn->writes, prefix);
+    struct access *access = access_find(txn, prefix);
+    if (result < 0)
+        txn_fail(txn, -result, NULL);
+    else if (access)
+        record_retract(access, access->read_entry ? LOCK_S : 0);
+    return result;
+}
+
+void txn_allow_reserve(struct txn *txn)
+{
+    txn->may_use_reserve = true;
+}

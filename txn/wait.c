@@ -1,0 +1,192 @@
+/*
+ * Waits and debts. A wait is in its item's queue, or on the manager's list of grants to finish.
+ * A debt may also be *due*: in no queue, because queueing would have cost its owner the
+ * transaction at a moment when that could not be reported. txn_settle then asks in earnest.
+ */
+#include "txn/engine.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum {
+    SIGHTING_MAX_BYTES = 1 + sizeof(struct store_value)
+};
+
+static struct txn *owner_of(const struct wait *wait)
+{
+    return txn_of(wait->request.lock->owner);
+}
+
+struct lock_request wait_shape(struct access *access, const struct demand *demand)
+{
+    const struct txn *txn = txn_of(access->lock.owner);
+    struct lock_request request = {.lock = &access->lock,
+                                   .place = access->place,
+                                   .rights = demand->awaited,
+                                   .blocked_by = demand->blocked_by};
+    if (access->grant.locked && !txn->protocol->orders_by_timestamp)
+        request.manner = LOCK_UPGRADE;
+    else if (txn_is_single(txn) && !(demand->blocked_by & LOCK_HOLD))
+        request.manner = LOCK_PASSES_HOLD;
+    return request;
+}
+
+struct wait *wait_open(struct access *access, const struct demand *demand)
+{
+    struct wait *wait = access->wait;
+    if (!wait) {
+        wait = calloc(1, sizeof *wait);
+        if (!wait)
+            return NULL;
+        wait->request.lock = &access->lock;
+        list_init(&wait->request.queue_link);
+        list_init(&wait->request.owner_link);
+        list_init(&wait->due_link);
+        list_append(&txn_of(access->lock.owner)->waits, &wait->link);
+        access->wait = wait;
+    }
+    wait->demand.grant.locked |= demand->grant.locked;
+    wait->demand.grant.used |= demand->grant.used;
+    wait->demand.grant.guarded |= demand->grant.guarded;
+    wait->demand.grant.shown |= demand->grant.shown;
+    wait->demand.awaited |= demand->awaited;
+    wait->demand.blocked_by |= demand->blocked_by;
+    return wait;
+}
+
+void wait_enqueue(struct wait *wait)
+{
+    struct lock *lock = wait->request.lock;
+    lock_dequeue(&wait->request);
+    wait->request = wait_shape(access_of(lock), &wait->demand);
+    lock_enqueue(&wait->request);
+    if (!wait->is_broken)
+        list_remove(&wait->due_link);
+    /* A request that has grown may now count as an upgrade, which fewer can block. */
+    if (wait->is_announced)
+        lock_grant_waiters(lock->head, &owner_of(wait)->manager->granted);
+}
+
+static void leave_queue(struct wait *wait)
+{
+    struct access *access = access_of(wait->request.lock);
+    const bool was_queued = wait->request.is_queued;
+    lock_dequeue(&wait->request);
+    /* A request that was granted but not finished has rights that the access does not keep. */
+    access_set_locked(access, access->grant.locked);
+    if (was_queued)
+        lock_grant_waiters(access->lock.head, &owner_of(wait)->manager->granted);
+}
+
+void wait_destroy(struct wait *wait)
+{
+    leave_queue(wait);
+    access_of(wait->request.lock)->wait = NULL;
+    owner_of(wait)->debt_count -= wait->debt != NULL;
+    list_remove(&wait->link);
+    list_remove(&wait->due_link);
+    free(wait->debt);
+    free(wait);
+}
+
+static void fall_due(struct wait *wait)
+{
+    if (list_is_empty(&wait->due_link))
+        list_append(&owner_of(wait)->due_debts, &wait->due_link);
+}
+
+static void end_queueing(struct wait *wait, bool is_kept)
+{
+    struct txn *txn = owner_of(wait);
+    const bool was_announced = wait->is_announced;
+    wait->is_announced = false;
+    if (is_kept) {
+        leave_queue(wait);
+        fall_due(wait);
+    } else {
+        wait_destroy(wait);
+    }
+    if (was_announced)
+        engine_wake(txn);
+}
+
+void wait_back_off(struct wait *wait)
+{
+    end_queueing(wait, wait->debt);
+}
+
+void wait_finish(struct wait *wait)
+{
+    if (wait->debt)
+        wait_check_debt(wait);
+    end_queueing(wait, wait->is_broken);
+}
+
+bool wait_cancel_all(struct txn *txn)
+{
+    bool had_any = txn->awaits_lenders;
+    txn->awaits_lenders = false;
+    txn->is_gathering = false;
+    LIST_EACH_SAFE (link, &txn->waits) {
+        struct wait *wait = CONTAINER_OF(link, struct wait, link);
+        struct access *access = access_of(wait->request.lock);
+        if (wait->debt)
+            continue;
+        wait_destroy(wait);
+        access_tidy(access);
+        had_any = true;
+    }
+    return had_any;
+}
+
+void txn_cancel_waits(struct txn *txn)
+{
+    wait_cancel_all(txn);
+    access_finish_grants(txn->manager);
+}
+
+/* Encodes what reading the item's own key gives now, and returns the size. */
+static size_t sight(const struct wait *wait, uint8_t *bytes)
+{
+    struct store_key key;
+    struct store_value value;
+    item_read_key(item_of(access_of(wait->request.lock)), &key);
+    const int result = view_get(&owner_of(wait)->view, NULL, &key, &value);
+    bytes[0] = (uint8_t)-result;
+    if (result < 0)
+        return 1;
+    size_t ref_count = STORE_VALUE_PAGES;
+    while (ref_count > 0 && !value.refs[ref_count - 1].page)
+        ref_count--;
+    const size_t refs_bytes = ref_count * sizeof *value.refs;
+    bytes[1] = (uint8_t)ref_count;
+    memcpy(bytes + 2, value.refs, refs_bytes);
+    memcpy(bytes + 2 + refs_bytes, value.bytes, value.size_bytes);
+    return 2 + refs_bytes + value.size_bytes;
+}
+
+int wait_defer(struct wait *wait)
+{
+    if (wait->debt)
+        return 0;
+    uint8_t bytes[SIGHTING_MAX_BYTES];
+    const size_t size_bytes = sight(wait, bytes);
+    wait->debt = malloc(sizeof *wait->debt + size_bytes);
+    if (!wait->debt)
+        return -ENOMEM;
+    wait->debt->size_bytes = size_bytes;
+    memcpy(wait->debt->bytes, bytes, size_bytes);
+    owner_of(wait)->debt_count++;
+    return 0;
+}
+
+void wait_check_debt(struct wait *wait)
+{
+    uint8_t bytes[SIGHTING_MAX_BYTES];
+    const size_t size_bytes = sight(wait, bytes);
+    if (size_bytes != wait->debt->size_bytes || memcmp(bytes, wait->debt->bytes, size_bytes) != 0) {
+        wait->is_broken = true;
+        fall_due(wait);
+    }
+}
