@@ -27,6 +27,7 @@ struct device_operations {
 
 struct device {
     const struct device_operations *operations;
+    bool has_fixed_size; /* a block device, which is empty when it starts with zeros */
 };
 
 enum device_access {

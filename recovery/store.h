@@ -5,8 +5,9 @@
  * starts no thread: its owner calls store_sync and store_checkpoint when it sees fit. Those two
  * hold no lock while they wait for the device, so reads and commits go on beside them.
  *
- * Damage is always -EIO, never wrong bytes. After a failed flush the store is *broken*: it still
- * reads, and every change and sync returns -EIO.
+ * Damage is always -EIO, never wrong bytes. After a failed flush, a failed write of anything but
+ * bulk data, or meeting a damaged free-space map, the store is *broken*: it still reads, and every
+ * change and sync returns -EIO. docs/storage.md has the design and the invariants S1 and up.
  */
 #ifndef RECOVERY_STORE_H
 #define RECOVERY_STORE_H
@@ -56,6 +57,7 @@ struct store_options {
     uint64_t max_size_bytes; /* 0: as far as the device can grow */
     uint64_t cache_bytes;    /* 0: the default */
     uint64_t log_bytes;      /* read by store_format only. 0: a default that fits the size */
+    uint64_t growth_bytes;   /* the least that the image grows by, if it can. 0: the default */
 };
 
 /* What restart found and did. */
@@ -63,7 +65,7 @@ struct store_recovery {
     bool was_clean;
     uint64_t redone_commits;
     uint64_t discarded_commits;        /* torn, or with bulk data that never arrived */
-    char message[STORE_MESSAGE_BYTES]; /* on failure: the cause and the cure, in words */
+    char message[STORE_MESSAGE_BYTES]; /* a failure, or damage that was survived: cause and cure */
 };
 
 /* Writes an empty store over whatever the device holds. Durable on return. */
@@ -73,6 +75,7 @@ int store_format(struct device *device, const struct store_options *options);
  * Recovers and opens. The device stays the caller's and must outlive the store.
  * -EMEDIUMTYPE: not an image. -EPROTONOSUPPORT: a newer format. -EIO: truncated or damaged.
  * -ENODATA: empty, or left by a store_format that never finished, so formatting loses nothing.
+ * Where damage keeps a recovered state from being written, the store opens broken and says why.
  */
 int store_open(struct device *device, const struct store_options *options, struct store **store,
                struct store_recovery *recovery);
@@ -119,7 +122,8 @@ enum store_change_kind {
 /*
  * A put replaces the value's bytes and every slot outside `keep_mask`. The slots in `new_mask`
  * take `refs` in order, which must be the caller's own pages; the others become empty. A page
- * thus never moves between keys, and the store frees whatever a change leaves out.
+ * thus never moves between keys, and the store frees whatever a change leaves out. A change that
+ * breaks these rules, or whose masks overlap, gets -EINVAL.
  */
 struct store_change {
     enum store_change_kind kind;
