@@ -61,8 +61,7 @@ static int parse_options(struct request *request, int argc, char **argv)
         else if (option == 'b')
             status = parse_count("--budget", optarg, &request->options.budget);
         else if (option == ':' || option == '?')
-            status = command_fail_usage(option == ':' ? "%s needs a value" : "unknown option '%s'",
-                                        argv[at]);
+            status = notation_fail_option(option, argv[at]);
     }
     for (; optind < argc; optind++)
         add_input(request, argv[optind], NOTATION_FILE);

@@ -71,6 +71,9 @@ uint32_t analysis_lost_writer(const struct analysis *analysis, const struct step
 /* Adds the edges that need no choice in either test: those of listings and of lost writes. */
 void analysis_add_fixed_edges(const struct analysis *analysis, struct graph *graph);
 
+/* For analysis_start: replaces the cycle by a shorter one, where one is found quickly. */
+int analysis_shorten_cycle(struct analysis *analysis);
+
 /* Counts all conflicting pairs, and gives up to `limit` of them. */
 int analysis_conflicts(struct analysis *analysis, uint32_t limit, struct step_pairs *pairs,
                        uint64_t *total);

@@ -180,8 +180,10 @@ int analysis_start(struct analysis *analysis, const struct schedule *schedule)
     analysis_add_fixed_edges(analysis, graph);
     if (graph_seal(graph) || graph_sort(graph, &analysis->order))
         return -ENOMEM;
-    return analysis->order.complete ? 0
-                                    : graph_find_cycle(graph, &analysis->order, &analysis->cycle);
+    if (analysis->order.complete)
+        return 0;
+    const int error = graph_find_cycle(graph, &analysis->order, &analysis->cycle);
+    return error ? error : analysis_shorten_cycle(analysis);
 }
 
 void analysis_free(struct analysis *analysis)

@@ -143,6 +143,26 @@ static int resolve_operands(struct parser *parser, const bool *is_data)
     return 0;
 }
 
+static bool names_data(const struct schedule *schedule, const bool *is_data, const char *bytes,
+                       size_t size_bytes)
+{
+    const uint32_t item = names_find(&schedule->items, bytes, size_bytes);
+    return item != NO_INDEX && is_data[item];
+}
+
+/* A slash divides only before a number, because dir/file is an everyday name. */
+static bool resembles_arithmetic(const struct schedule *schedule, const bool *is_data,
+                                 const struct name *name)
+{
+    const size_t length = strcspn(name->bytes, "+-/");
+    const char *const sign = name->bytes + length;
+    if (!*sign || (*sign == '/' && !isdigit((uint8_t)sign[1])))
+        return false;
+    return (*sign == '+' && isdigit((uint8_t)sign[1])) ||
+           names_data(schedule, is_data, name->bytes, length) ||
+           (*sign != '/' && names_data(schedule, is_data, sign + 1, strcspn(sign + 1, "+-/")));
+}
+
 /* w1(x+1) writes an item named x+1, which is seldom what was meant if x is an item too. */
 static void warn_of_arithmetic_as_item(struct parser *parser, const bool *is_data)
 {
@@ -152,13 +172,7 @@ static void warn_of_arithmetic_as_item(struct parser *parser, const bool *is_dat
         if (step->kind != STEP_WRITE || step->quoted || step->term_count > 0)
             continue;
         const struct name *name = schedule->items.list[step->item];
-        const size_t length = strcspn(name->bytes, "+-/");
-        const char *const sign = name->bytes + length;
-        if (length == 0 || !*sign || (*sign == '/' && !isdigit((uint8_t)sign[1])))
-            continue;
-        const uint32_t operand = names_find(&schedule->items, name->bytes, length);
-        if ((operand != NO_INDEX && is_data[operand]) ||
-            (*sign == '+' && isdigit((uint8_t)sign[1]))) {
+        if (resembles_arithmetic(schedule, is_data, name)) {
             source_warn(parser->source, place_of(parser, step),
                         "%s is read as an item's name; arithmetic needs '=', as in w1(x=x+1)",
                         source_show(name).text);

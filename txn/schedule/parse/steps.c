@@ -105,6 +105,15 @@ static bool sees_assignment(struct source *source)
     return seen;
 }
 
+/* In x+=1 the sign would pass for the end of the name. */
+static int parse_item_name(struct source *source, struct span *name)
+{
+    const int error = scan_name(source, NAME_PUNCTUATION, name);
+    if (!error && scan_peek(source) == '=' && strchr("+-/", source->at[-1]))
+        return source_fail(source, source->at - 1, "write x=x+1 for x+=1, or quote the name");
+    return error;
+}
+
 /* What may follow the item inside the brackets: a version, then a value. */
 static int parse_item_suffix(struct parser *parser, struct step *step)
 {
@@ -143,7 +152,7 @@ static int parse_arguments(struct parser *parser, struct step *step, struct owne
     if (step->kind == STEP_LIST && strchr(")]@", scan_peek(source)))
         return parse_item_suffix(parser, step);
     step->quoted = scan_peek(source) == '"';
-    const int error = scan_name(source, NAME_PUNCTUATION, name);
+    const int error = parse_item_name(source, name);
     return error ? error : parse_item_suffix(parser, step);
 }
 
@@ -198,7 +207,7 @@ static int parse_assignment(struct parser *parser, const struct owner *owner)
     struct source *source = parser->source;
     const char *const start = source->at;
     struct span name;
-    int error = scan_name(source, NAME_PUNCTUATION, &name);
+    int error = parse_item_name(source, &name);
     if (error)
         return error;
     if (!scan_equals(source))
@@ -294,7 +303,11 @@ int parse_steps(struct parser *parser, const uint64_t *column)
             if (column && owner.number != *column)
                 return source_fail(source, start, "this label differs from its column's header");
             idle_label = start;
-        } else if (!at_top || !scan_title(source)) {
+        } else if (!owner.known && scan_title(source)) {
+            if (!at_top)
+                return source_fail(source, start,
+                                   "a second schedule starts here; give one at a time");
+        } else {
             error = (at_top || owner.known) && sees_assignment(source)
                         ? parse_assignment(parser, &owner)
                         : parse_step(parser, &owner);
