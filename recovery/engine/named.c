@@ -42,12 +42,21 @@ static int decode_entry(const struct store *store, const struct cell *cell,
     return is_sane ? 0 : -EDAMAGED;
 }
 
-/* Holds `writer`, so the catalog stays as it is. */
+/* Answers for the catalog as it is on return, though reading it lets others in. */
 static int find_entry(struct store *store, const char *name, struct store_named *named)
 {
-    struct cell cell;
-    const int error = btree_find(&store->pool, &store->latest->catalog, key_of_name(name), &cell);
-    return error ? error : decode_entry(store, &cell, named);
+    for (;;) {
+        struct store_snapshot *latest = store->latest;
+        struct cell cell;
+        latest->references++;
+        int error = btree_find(&store->pool, &latest->catalog, key_of_name(name), &cell);
+        if (!error)
+            error = decode_entry(store, &cell, named);
+        const bool is_current = latest->catalog.page == store->latest->catalog.page;
+        store_snapshot_drop(store, latest);
+        if (is_current)
+            return error;
+    }
 }
 
 int store_named_next(struct store *store, const char *after, struct store_named *named)
@@ -108,11 +117,11 @@ int store_snapshot_open(struct store *store, const char *name, struct store_snap
     struct store_named named;
     if (check_name(name))
         return -ENOENT;
-    store_lock_writer(store);
+    pthread_mutex_lock(&store->lock);
     int error = find_entry(store, name, &named);
     if (!error)
         error = enlist(store, &named, snapshot);
-    store_unlock_writer(store);
+    pthread_mutex_unlock(&store->lock);
     return public_error(error);
 }
 

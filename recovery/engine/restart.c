@@ -129,9 +129,13 @@ static int redo(struct store *store, const struct redo_log *log)
 static int settle_superblocks(struct store *store, const struct superblock_pair *pair)
 {
     const unsigned other = pair->newest ^ 1;
+    const bool is_same = pair->states[other] == SUPERBLOCK_VALID &&
+                         pair->copies[other].generation == store->checkpoint.generation;
+    /* The second copy is written after the first is durable, and a clean image has no redo. */
+    if (is_same && store->checkpoint.is_clean)
+        return 0;
     int error = store_flush(store);
-    if (error || (pair->states[other] == SUPERBLOCK_VALID &&
-                  pair->copies[other].generation == store->checkpoint.generation))
+    if (error || is_same)
         return error;
     error = superblock_write(store->device, other, &store->checkpoint);
     return error ? error : store_flush(store);

@@ -53,7 +53,7 @@ bool store_should_reclaim(const struct store *store, uint64_t count)
            shortfall(store, count, CLAIM_ORDINARY) > 0;
 }
 
-/* Holds `growth`. Asks for a large step, and for less and less if the host has no room for it. */
+/* Holds `growth`. Takes a large step, but no more of the host's last room than it must. */
 static int grow(struct store *store, uint64_t lacking_pages)
 {
     struct device *device = store->device;
@@ -64,6 +64,9 @@ static int grow(struct store *store, uint64_t lacking_pages)
     step = smaller_of(larger_of(step, lacking_pages), store->max_pages - page_count);
 
     pthread_mutex_unlock(&store->lock);
+    const uint64_t host_pages = device->operations->capacity_bytes(device) / STORE_PAGE_BYTES;
+    const uint64_t room_pages = host_pages - smaller_of(host_pages, page_count);
+    step = larger_of(smaller_of(step, room_pages / 2), lacking_pages);
     int error;
     while ((error = device->operations->grow(device, (page_count + step) * STORE_PAGE_BYTES)) ==
                -ENOSPC &&
@@ -101,6 +104,8 @@ static int take_pages(struct store *store, size_t count, enum store_claim claim,
     int error = store_refusal(store);
     if (!error)
         error = store_make_room(store, count, claim);
+    if (!error)
+        error = store_refusal(store); /* what a store that broke meanwhile calls free may not be */
     if (!error)
         error = space_prepare(&store->space, count);
     for (size_t index = 0; !error && index < count; index++)

@@ -183,7 +183,7 @@ static int explain_no_copy(struct device *device, const struct superblock_pair *
 int superblock_read_pair(struct device *device, struct superblock_pair *pair,
                          char message[STORE_MESSAGE_BYTES])
 {
-    uint32_t version = 0;
+    uint32_t versions[SUPERBLOCK_COPIES] = {0};
     int read_error = 0;
     *pair = (struct superblock_pair){0};
     for (unsigned copy = 0; copy < SUPERBLOCK_COPIES; copy++) {
@@ -199,9 +199,9 @@ int superblock_read_pair(struct device *device, struct superblock_pair *pair,
                                  "formatting never finished; mount the image or run txnfs mkfs");
         pair->states[copy] = decode(bytes, &pair->copies[copy]);
         if (pair->states[copy] != SUPERBLOCK_FOREIGN)
-            version = (uint32_t)larger_of(version, get_le32(bytes + AT_VERSION));
+            versions[copy] = get_le32(bytes + AT_VERSION);
         if (pair->states[copy] == SUPERBLOCK_NEWER)
-            return explain_newer(message, version);
+            return explain_newer(message, versions[copy]);
     }
     pair->newest = pair->states[0] != SUPERBLOCK_VALID ||
                    (pair->states[1] == SUPERBLOCK_VALID &&
@@ -210,8 +210,8 @@ int superblock_read_pair(struct device *device, struct superblock_pair *pair,
         return 0;
     if (read_error)
         return explain_unreadable(message, read_error);
-    /* A later format may checksum its superblock in another way. */
-    if (version > STORE_FORMAT_VERSION)
-        return explain_newer(message, version);
+    /* A later format may checksum its superblock in another way. Damage would not agree. */
+    if (versions[0] > STORE_FORMAT_VERSION && versions[0] == versions[1])
+        return explain_newer(message, versions[0]);
     return explain_no_copy(device, pair, message);
 }

@@ -221,6 +221,8 @@ static void apply_step(struct store_model *model, const struct model_step *step,
 static void note_attempt(struct store_model *model)
 {
     uint64_t digest = model->tree_digest;
+    if (model->attempted > model->returned)
+        return; /* the store broke over the last attempt, and refuses this one */
     for (unsigned index = 0; index < MODEL_NAMES; index++)
         if (model->has_name[index])
             digest += hash_named((char[]){(char)('a' + index), 0}, model->named_digests[index]);
