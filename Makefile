@@ -23,7 +23,7 @@ SUPPORT_SOURCES := $(call sources,tests/support)
 UNIT_PROGRAMS := $(patsubst %.c,$(BUILD)/%,$(call sources,tests/unit))
 TOOL_PROGRAMS := $(patsubst %.c,$(BUILD)/%,$(call sources,tests/tools))
 
-.PHONY: all test-programs clean
+.PHONY: all test-programs demo clean
 all: $(BUILD)/txnfs
 test-programs: $(BUILD)/txnfs $(UNIT_PROGRAMS) $(TOOL_PROGRAMS)
 
@@ -49,8 +49,15 @@ $(BUILD)/txnfs: $(call objects,$(CLI_SOURCES)) $(BUILD)/libtxnfs.a
 $(UNIT_PROGRAMS) $(TOOL_PROGRAMS): %: %.o $(BUILD)/libsupport.a $(BUILD)/libtxnfs.a
 	$(CC) $(CFLAGS) $(LDFLAGS) $^ $(TEST_LDFLAGS) -lcmocka $(LIBRARIES) -o $@
 
+demo:
+	@.ci/packages demo
+	+@$(SUBMAKE) all
+	@for story in demo/[0-9]*.sh; do TXNFS_BUILD=$(abspath $(BUILD)) $$story || exit 1; done
+
 clean:
 	rm -rf $(BUILD)
+
+include fs/install/install.mk
 
 # Each suite adds its own targets and link flags.
 include $(wildcard tests/*.mk tests/*/*.mk)
