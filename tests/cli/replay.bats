@@ -31,6 +31,7 @@ replay() {
     replay immediate 'start T1; write T1 A 1000 950; commit T1'
     local log expected=$output
     for log in '<T1 start> <T1, A, 1000, 950> <T1 commit>' \
+        $'```\nstart T1\nwrite T1 A 1000 950\ncommit T1\n```' \
         '<start,T1><write,T1,A,1000,950><commit,T1>' \
         $'[start_transaction, T1]\r\n[write_item, T1, A, 1000, 950]\r\n[commit, T1]\r\n' \
         '(Start, T1); (Write, T1, A, 1000, 950); (Commit, T1);' \

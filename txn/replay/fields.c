@@ -81,6 +81,7 @@ static void skip_between_records(struct source *source)
 {
     do {
         scan_spaces(source);
+        scan_fence(source);
         if (scan_peek(source) == '#')
             source->at = scan_line_end(source);
     } while (scan_literal(source, "\n") || scan_literal(source, ";") || scan_literal(source, ","));

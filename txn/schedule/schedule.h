@@ -62,14 +62,14 @@ struct term {
 
 struct schedule {
     struct step *steps;
-    uint32_t step_count;
     struct schedule_transaction *transactions; /* by ascending number */
+    struct term *terms;
+    uint32_t step_count;
     uint32_t transaction_count;
+    uint32_t term_count;
+    uint32_t copy_count;
     struct names items;
     struct value *starting_values; /* by item; unknown where none is given */
-    uint32_t copy_count;
-    struct term *terms;
-    uint32_t term_count;
     /* By step. For a versioned step, the write that it names; NO_INDEX for one before the
      * history. */
     uint32_t *named_writes;

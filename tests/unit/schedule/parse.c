@@ -30,6 +30,8 @@ static void every_spelling_gives_the_same_steps(void **state)
         "r1(A) w2(A) c1",
         "R1(A); W2(A); C1;",
         "r1(A)w2(A)c1",
+        "```text\nr1(A) w2(A) c1\n```",
+        "```\n|T1|T2|\n|r(A)||\n|# waits|w(A)|\n|commit||\n```\n",
         "r_1(A), w_{2}(A), c_1.",
         "r\u2081(A) \u2192 w\u2082(A) -> c\u2081",
         "r1[A]\r\nw2[A]\rc1\r\n",
@@ -147,6 +149,7 @@ static void mistakes_get_their_line_and_column(void **state)
         {"T1\tT2\n        r(x)", 2, 9, "which column"},
         {"T1\tT2\n\t\tr(x)", 2, 3, "which column"},
         {"T1 | T2\n| r(x) | |", 2, 10, "which column"},
+        {"t,T1,T2\n#N/A,r(x),", 2, 1, "the row's number"},
         {"t|T1|T2\n2|r(x)|\n1||r(x)", 3, 1, "out of order"},
     };
     (void)state;

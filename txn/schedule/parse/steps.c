@@ -171,7 +171,11 @@ static int parse_step(struct parser *parser, const struct owner *owner)
             return source_fail(source, start,
                                "a starting value goes before the first step, and arithmetic goes "
                                "in one, as in w1(x=x+1)");
-        return source_expected(source, "a step such as r1(x), w1(x), c1 or a1");
+        return source_expected(
+            source, parser->schedule->step_count > 0 || owner->known
+                        ? "a step such as r1(x), w1(x), c1 or a1"
+                        : "a step such as r1(x), a # before a title, or a table's header with only "
+                          "a time column and two or more of T1, T2, ...");
     }
     struct span name = {"", 0};
     const char *closer = scan_spaced(source, "(") ? ")" : scan_spaced(source, "[") ? "]" : NULL;
@@ -326,7 +330,7 @@ static int parse_lines(struct parser *parser)
     const char *const end = source->end;
     int error = 0;
     while (!error && source->at < end) {
-        if (parser->schedule->step_count == 0)
+        if (!scan_fence(source) && parser->schedule->step_count == 0)
             error = parse_table(parser);
         source->end = scan_line_end(source);
         if (!error)

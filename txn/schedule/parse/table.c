@@ -210,7 +210,9 @@ static int parse_row(struct parser *parser, struct table_layout *layout, struct 
         /* One bar too many may be a left border that the header lacks. */
         if (cell.start == cell.end && !(beyond && !strchr("\t,;", *layout->delimiter)))
             continue;
-        if (scan_peek(source) == '#') {
+        /* Between delimiters a comment ends with its cell, so that #1 or #N/A hides no step. */
+        if (scan_peek(source) == '#' && (!layout->delimiter || index == 0) &&
+            strchr(" #\n", source->at[1])) {
             source->end = row.end;
             parse_comment(parser);
             break;
@@ -247,7 +249,7 @@ int parse_table(struct parser *parser)
         source->at = row.end + 1;
         source->end = end;
         row = (struct row){.at = source->at, .end = scan_line_end(source)};
-        if (!is_rule(&row))
+        if (!is_rule(&row) && !scan_fence(source))
             error = parse_row(parser, &layout, row);
     }
     source->at = is_table || is_rule(&row) ? row.end : start;

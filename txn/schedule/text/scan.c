@@ -67,6 +67,18 @@ const char *scan_line_end(const struct source *source)
     return end ? end : source->end;
 }
 
+bool scan_fence(struct source *source)
+{
+    const char *const start = source->at;
+    char language[SOURCE_WORD_BYTES];
+    if (!scan_literal(source, "```"))
+        return false;
+    scan_word(source, language);
+    if (source->at < source->end && *source->at != '\n')
+        source->at = start;
+    return source->at != start;
+}
+
 bool scan_word(struct source *source, char word[SOURCE_WORD_BYTES])
 {
     const char *at = source->at;

@@ -69,6 +69,9 @@ void scan_spaces(struct source *source);
 /* Where the cursor's line ends. */
 const char *scan_line_end(const struct source *source);
 
+/* The ``` or ```text that ends a line around pasted Markdown. */
+bool scan_fence(struct source *source);
+
 /* Letters joined by _ or -, given in lower case without the joints. */
 bool scan_word(struct source *source, char word[SOURCE_WORD_BYTES]);
 

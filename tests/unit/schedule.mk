@@ -1,0 +1,1 @@
+$(BUILD)/tests/unit/schedule/memory: TEST_LDFLAGS += -Wl,--wrap=calloc
