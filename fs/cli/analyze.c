@@ -1,11 +1,9 @@
 /* txnfs analyze: classifies a schedule, or compares two. */
+#include "fs/cli/arguments.h"
 #include "fs/cli/command.h"
 #include "fs/cli/notation.h"
 #include "txn/schedule/report/report.h"
 
-#include <ctype.h>
-#include <errno.h>
-#include <getopt.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -17,16 +15,6 @@ struct request {
     enum notation_origin origins[2];
     size_t input_count;
 };
-
-static int parse_count(const char *option, const char *text, uint64_t *count)
-{
-    char *end = NULL;
-    errno = 0;
-    *count = strtoull(text, &end, 10);
-    if (!isdigit((uint8_t)*text) || *end || errno)
-        return command_fail_usage("%s needs a whole number, not '%s'", option, text);
-    return EXIT_SUCCESS;
-}
 
 static void add_input(struct request *request, const char *input, enum notation_origin origin)
 {
@@ -47,26 +35,22 @@ static int parse_options(struct request *request, int argc, char **argv)
                                             {"budget", required_argument, NULL, 'b'},
                                             {NULL, 0, NULL, 0}};
     uint64_t limit = REPORT_DEFAULT_LIMIT;
-    int status = EXIT_SUCCESS;
-    for (int option, at = optind;
-         !status && (option = getopt_long(argc, argv, "-:e:", OPTIONS, NULL)) != -1; at = optind) {
+    for (int option; (option = arguments_next(argc, argv, "-e:", OPTIONS)) != ARGUMENTS_END;) {
         request->dot |= option == 'd';
         request->equivalent |= option == 'q';
         request->options.json |= option == 'j';
         request->options.all_orders |= option == 'a';
-        if (option == 1 || option == 'e')
+        if (option == ARGUMENTS_WORD || option == 'e')
             add_input(request, optarg, option == 'e' ? NOTATION_TEXT : NOTATION_FILE);
-        else if (option == 'l')
-            status = parse_count("--limit", optarg, &limit);
-        else if (option == 'b')
-            status = parse_count("--budget", optarg, &request->options.budget);
-        else if (option == ':' || option == '?')
-            status = notation_fail_option(option, argv[at]);
+        if (option == ARGUMENTS_BAD ||
+            (option == 'l' && !arguments_parse_count("--limit", optarg, &limit)) ||
+            (option == 'b' && !arguments_parse_count("--budget", optarg, &request->options.budget)))
+            return EXIT_USAGE;
     }
     for (; optind < argc; optind++)
         add_input(request, argv[optind], NOTATION_FILE);
     request->options.limit = limit == 0 || limit > UINT32_MAX ? UINT32_MAX : (uint32_t)limit;
-    return status;
+    return EXIT_SUCCESS;
 }
 
 static int check_request(struct request *request)

@@ -76,10 +76,3 @@ int notation_load_schedule(struct schedule *schedule, const char *argument,
     free(notation.bytes);
     return status;
 }
-
-int notation_fail_option(int option, const char *argument)
-{
-    if (option == ':')
-        return command_fail_usage("%s needs a value", argument);
-    return command_fail_usage("unknown option '%s'", argument);
-}

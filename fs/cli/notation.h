@@ -27,7 +27,4 @@ int notation_report(const struct notation *notation, const struct source *source
 int notation_load_schedule(struct schedule *schedule, const char *argument,
                            enum notation_origin origin);
 
-/* For the ':' or '?' that getopt_long gave for `argument`. */
-int notation_fail_option(int option, const char *argument);
-
 #endif

@@ -1,9 +1,9 @@
 /* txnfs replay: recovers a log in textbook notation, step by step. */
 #include "txn/replay/replay.h"
+#include "fs/cli/arguments.h"
 #include "fs/cli/command.h"
 #include "fs/cli/notation.h"
 
-#include <getopt.h>
 #include <stdlib.h>
 #include <strings.h>
 
@@ -33,10 +33,9 @@ static int run_replay(int argc, char **argv)
     const char *input = NULL;
     enum notation_origin origin = NOTATION_FILE;
     int input_count = 0;
-    for (int option, at = optind; (option = getopt_long(argc, argv, "-:e:", OPTIONS, NULL)) != -1;
-         at = optind) {
-        if (option == ':' || option == '?')
-            return notation_fail_option(option, argv[at]);
+    for (int option; (option = arguments_next(argc, argv, "-e:", OPTIONS)) != ARGUMENTS_END;) {
+        if (option == ARGUMENTS_BAD)
+            return EXIT_USAGE;
         if (option == 'm') {
             method_name = optarg;
         } else {

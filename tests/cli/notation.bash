@@ -28,6 +28,7 @@ has_line() {
 
 # The examples of a manual page: each "$ txnfs" command prints the lines below it.
 check_examples() {
+    # shellcheck disable=SC2016  # the backquotes are Markdown's
     sed -n '/^```console$/,/^```$/{/^```/!p}' "$BATS_TEST_DIRNAME/../../docs/$1" >expected
     grep -q '^\$ txnfs' expected
     local line command=

@@ -48,8 +48,7 @@ static void every_spelling_gives_the_same_steps(void **state)
         "| time | T2 | T1 |\n|---|:-:|---|\n| t1 | | R(A) |\n| t2 | W(A) | |\n| t3 | | c1 |",
         "\"T1\",\"T2\"\r\n\"r(A)\",\"\"\r\n,\"w(A,5)\"\r\n,\r\ncommit,\r\n",
         "Step;Transaction 1;Transaction 2\n1;r(A);\n2;;w(A)\n# note; more\n3;commit;",
-        "\u2502 T1 \u2502 T2 \u2502\n\u251c\u2500\u253c\u2500\u2524\n\u2502r(A)\u2502\u2502\n"
-        "\u2502\u2502w(A)\u2502\n\u2502commit\u2502\u2502",
+        "│ T1 │ T2 │\n├─┼─┤\n│r(A)││\n││w(A)│\n│commit││",
     };
     (void)state;
     for (size_t i = 0; i < COUNT(SPELLINGS); i++)

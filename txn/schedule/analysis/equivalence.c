@@ -134,9 +134,10 @@ static uint32_t index_twin_object(struct comparison *comparison, uint32_t object
 {
     const struct schedule *first = comparison->first->schedule;
     const struct schedule *second = comparison->second->schedule;
-    const uint32_t item = translate(first, object % first->items.count, second);
-    const struct indexes all = analysis_surviving(
-        comparison->second, object < first->items.count ? item : second->items.count + item);
+    const bool is_item = object < first->items.count;
+    const uint32_t item = translate(first, is_item ? object : object - first->items.count, second);
+    const struct indexes all =
+        analysis_surviving(comparison->second, is_item ? item : second->items.count + item);
     uint32_t latest = NO_INDEX;
     for (uint32_t i = 0; i < all.count; i++) {
         comparison->places[all.list[i]] = i;
