@@ -54,6 +54,14 @@ static int gather(struct txn *txn, const struct txn_claim *claims, size_t count)
     return 0;
 }
 
+static bool has_used_anything(const struct txn *txn)
+{
+    const struct access *access = access_next(txn, NULL);
+    while (access && !access->grant.used)
+        access = access_next(txn, access);
+    return access != NULL;
+}
+
 int txn_access_all(struct txn *txn, const struct txn_claim *claims, size_t count)
 {
     int result = check_locks_by_hand(txn);
@@ -61,13 +69,12 @@ int txn_access_all(struct txn *txn, const struct txn_claim *claims, size_t count
         return result;
     if (txn->is_gathering && !list_is_empty(&txn->owner.requests))
         return -EAGAIN;
-    const bool is_fresh = txn->is_gathering || txn->accesses.count == 0;
-    txn->is_gathering = is_fresh;
+    txn->is_gathering = true;
     result = gather(txn, claims, count);
     if (result != -EAGAIN)
         txn->is_gathering = false;
     /* A snapshot from before the wait would lose to the very commit that it waited for. */
-    if (result == 0 && is_fresh && txn->protocol->watches_stamps)
+    if (result == 0 && txn->protocol->watches_stamps && !has_used_anything(txn))
         result = engine_take_position(txn);
     return result;
 }

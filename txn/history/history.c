@@ -58,15 +58,15 @@ static void note_loss(struct history *history)
     history->is_truncated = true;
 }
 
-struct history_attempt *history_begin(struct history *history, uint64_t number, uint32_t user,
-                                      uint64_t timestamp)
+struct history_attempt *history_begin(struct history *history, const struct history_attempt *model)
 {
     struct history_attempt *attempt = malloc(sizeof *attempt);
-    if (attempt)
-        *attempt = (struct history_attempt){
-            .number = number, .user = user, .timestamp = timestamp, .references = 1};
-    else
+    if (!attempt) {
         note_loss(history);
+        return NULL;
+    }
+    *attempt = *model;
+    attempt->references = 1;
     return attempt;
 }
 

@@ -24,7 +24,8 @@ enum history_kind {
 struct history_attempt {
     uint64_t number;
     uint32_t user;
-    uint64_t timestamp;   /* if not 0, it reads no write of a higher one */
+    uint64_t timestamp;
+    bool reads_versions;  /* it sees no write of a higher timestamp */
     uint64_t commit_tick; /* 0 unless it has committed */
     size_t references;
     size_t shown_count;  /* the printer's */
@@ -53,8 +54,7 @@ void history_init(struct history *history);
 void history_clear(struct history *history);
 
 /* Without memory these two give NULL, and the history counts as truncated. */
-struct history_attempt *history_begin(struct history *history, uint64_t number, uint32_t user,
-                                      uint64_t timestamp);
+struct history_attempt *history_begin(struct history *history, const struct history_attempt *model);
 void history_draft(struct history *history, struct history_attempt *attempt, enum history_kind kind,
                    const char *path, struct history_entry **slot);
 

@@ -85,7 +85,7 @@ static bool sees(const struct history_entry *read, const struct history_attempt 
     if (read->horizon == HISTORY_LATEST || writer == read->attempt)
         return true;
     return writer->commit_tick && writer->commit_tick <= read->horizon &&
-           (!read->attempt->timestamp || writer->timestamp < read->attempt->timestamp);
+           (!read->attempt->reads_versions || writer->timestamp < read->attempt->timestamp);
 }
 
 static void find_version(struct step *read)

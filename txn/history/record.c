@@ -29,8 +29,11 @@ static void draft(struct access *access, enum history_kind kind, struct history_
     struct txn *txn = txn_of(access->lock.owner);
     struct history *history = &txn->manager->history;
     if (!txn->attempt)
-        txn->attempt = history_begin(history, txn->number, txn->options.user,
-                                     reads_versions(txn) ? txn->timestamp : 0);
+        txn->attempt = history_begin(
+            history, &(struct history_attempt){.number = txn->number,
+                                               .user = txn->options.user,
+                                               .timestamp = txn->timestamp,
+                                               .reads_versions = reads_versions(txn)});
     history_detach(history, *slot);
     char *path = access_path(access);
     history_draft(history, txn->attempt, kind, path, slot);

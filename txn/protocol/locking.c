@@ -3,8 +3,10 @@
 
 void plan_use(uint8_t rights, uint32_t flags, struct demand *demand)
 {
-    if (!(flags & TXN_EXPLICIT))
-        demand->grant = (struct grant){.used = rights, .guarded = rights};
+    if (flags & TXN_EXPLICIT)
+        return;
+    demand->grant.used = rights;
+    demand->grant.guarded = rights;
 }
 
 void plan_lock(const struct txn *txn, uint8_t rights, uint32_t flags, struct demand *demand)

@@ -1,0 +1,288 @@
+/* What users steer themselves: savepoints, taking all locks at once, and early release. */
+#include "tests/support/txn/rig.h"
+
+static struct txn *first;
+static struct txn *second;
+
+static void start(bool releases_early)
+{
+    rig_start((struct txn_manager_options){.releases_early = releases_early});
+    first = rig_begin();
+    second = rig_begin();
+}
+
+static int unlock(struct txn *txn, const char *item)
+{
+    return txn_unlock(txn, rig_key(item), false);
+}
+
+static int claim_a_and_b(struct txn *txn)
+{
+    const struct txn_claim claims[] = {{*rig_key("a"), TXN_EXCLUSIVE}, {*rig_key("b"), TXN_SHARED}};
+    return txn_access_all(txn, claims, 2);
+}
+
+static void rolling_back_undoes_writes_locks_and_upgrades(void **state)
+{
+    (void)state;
+    start(false);
+    assert_done(rig_read(first, "a"));
+    assert_done(txn_savepoint(first, "s"));
+    assert_done(rig_write(first, "a", "1"));
+    assert_done(txn_savepoint(first, "t"));
+    assert_done(rig_write(first, "b", "1"));
+    assert_waits(rig_read(second, "a"));
+    assert_done(txn_rollback_to(first, "s"));
+
+    assert_string_equal(rig_list(first, ""), "");
+    assert_true(rig_was_woken(second));
+    assert_done(rig_write(second, "b", "2"));
+    assert_true(txn_holds(first, rig_key("a"), TXN_SHARED));
+    assert_false(txn_has_asked(first, rig_key("b")));
+    assert_int_equal(txn_rollback_to(first, "t"), -ENOENT);
+    assert_done(txn_rollback_to(first, "s"));
+}
+
+static void the_newest_of_a_name_counts(void **state)
+{
+    (void)state;
+    start(false);
+    assert_done(txn_savepoint(first, "s"));
+    assert_done(rig_write(first, "a", "1"));
+    assert_done(txn_savepoint(first, "s"));
+    assert_done(rig_write(first, "a", "2"));
+    assert_done(txn_rollback_to(first, "s"));
+    assert_sees(first, "a", "1");
+    assert_int_equal(txn_forget_writes(first, rig_key("a")), -EBUSY);
+    assert_done(txn_release_savepoint(first, "s"));
+    assert_done(txn_rollback_to(first, "s"));
+    assert_sees(first, "a", "-");
+    assert_int_equal(rig_describe(first).lock_count, 0);
+    assert_done(txn_release_savepoint(first, "s"));
+    assert_int_equal(txn_release_savepoint(first, "s"), -ENOENT);
+}
+
+static void rolling_back_drops_only_the_newer_debts(void **state)
+{
+    (void)state;
+    start(false);
+    assert_done(rig_write(second, "a", "2"));
+    assert_done(rig_write(second, "b", "2"));
+    assert_waits(rig_access(first, "a", TXN_SHARED, TXN_DEFER));
+    assert_done(txn_savepoint(first, "s"));
+    assert_waits(rig_access(first, "b", TXN_SHARED, TXN_DEFER));
+    assert_done(txn_rollback_to(first, "s"));
+    assert_false(txn_has_asked(first, rig_key("b")));
+    assert_done(rig_commit(second));
+    assert_loses(txn_settle(first));
+}
+
+/* `first` locks a, b and c, each after a savepoint but a, and deadlocks over `contested`. */
+static void make_victim(const char *contested)
+{
+    start(false);
+    rig_free(second);
+    second = rig_begin_with((struct txn_options){.rollbacks = 1});
+    assert_done(rig_write(second, "z", "2"));
+    assert_done(rig_write(first, "a", "1"));
+    assert_done(txn_savepoint(first, "before b"));
+    assert_done(rig_write(first, "b", "1"));
+    assert_done(txn_savepoint(first, "before c"));
+    assert_done(rig_write(first, "c", "1"));
+    assert_waits(rig_read(second, contested));
+    assert_loses(rig_read(first, "z"));
+    assert_done(rig_read(second, contested));
+}
+
+static void a_victim_loses_only_what_breaks_the_cycle(void **state)
+{
+    (void)state;
+    make_victim("c");
+    assert_string_equal(rig_describe(first).savepoint, "before c");
+    make_victim("a");
+    assert_null(rig_describe(first).savepoint);
+    assert_int_equal(txn_rollback_to(first, "before b"), -ENOENT);
+
+    make_victim("b");
+    assert_string_equal(rig_describe(first).savepoint, "before b");
+    assert_sees(first, "a", "-");
+    assert_int_equal(rig_commit(first), -ECANCELED);
+    assert_waits(rig_read(second, "a"));
+    assert_int_equal(txn_rollback_to(first, "before c"), -ENOENT);
+    assert_done(txn_rollback_to(first, "before b"));
+    assert_done(rig_commit(first));
+    assert_string_equal(rig_list(NULL, ""), "a=1 ");
+}
+
+static void failing_a_victim_again_drops_the_rest(void **state)
+{
+    (void)state;
+    make_victim("b");
+    assert_waits(rig_read(second, "a"));
+    txn_fail(first, ECANCELED, "given up");
+    assert_done(rig_read(second, "a"));
+    assert_null(rig_describe(first).savepoint);
+}
+
+static void claims_are_granted_together_or_not_at_all(void **state)
+{
+    (void)state;
+    start(false);
+    assert_done(rig_write(second, "b", "2"));
+    assert_waits(claim_a_and_b(first));
+    assert_waits(claim_a_and_b(first));
+    assert_int_equal(rig_describe(first).lock_count, 0);
+    struct txn *third = rig_begin();
+    assert_done(rig_read(third, "a"));
+    assert_done(rig_commit(second));
+    assert_waits(claim_a_and_b(first));
+    assert_int_equal(rig_describe(first).lock_count, 0);
+    assert_done(rig_commit(third));
+    assert_done(claim_a_and_b(first));
+    assert_true(txn_holds(first, rig_key("a"), TXN_EXCLUSIVE));
+    assert_true(txn_holds(first, rig_key("b"), TXN_SHARED));
+}
+
+/* T10 */
+static void one_who_waits_for_claims_steps_out_of_a_cycle(void **state)
+{
+    (void)state;
+    start(false);
+    struct txn *third = rig_begin();
+    assert_done(rig_read(second, "a"));
+    assert_done(rig_write(third, "c", "3"));
+    assert_waits(claim_a_and_b(first));
+    assert_waits(rig_read(third, "a"));
+    assert_waits(rig_read(second, "c"));
+    assert_done(rig_read(third, "a"));
+    assert_true(rig_was_woken(first));
+    assert_waits(claim_a_and_b(first));
+    assert_int_equal(rig_stats().conflicts, 0);
+}
+
+static void claims_renew_a_snapshot(void **state)
+{
+    (void)state;
+    start(false);
+    struct txn *txn = rig_begin_with((struct txn_options){.isolation = TXN_SNAPSHOT});
+    assert_done(rig_write(first, "a", "1"));
+    assert_waits(claim_a_and_b(txn));
+    assert_done(rig_commit(first));
+    assert_done(claim_a_and_b(txn));
+    assert_sees(txn, "a", "1");
+    assert_done(rig_write(txn, "a", "2"));
+}
+
+static void unlocking_starts_the_shrinking_phase(void **state)
+{
+    (void)state;
+    start(false);
+    assert_done(rig_read(first, "a"));
+    assert_done(rig_write(first, "b", "1"));
+    assert_done(rig_access(first, "c", TXN_EXCLUSIVE, 0));
+    assert_int_equal(unlock(first, "b"), -EBUSY);
+    assert_int_equal(unlock(first, "z"), -ENOENT);
+    assert_int_equal(txn_unlock(first, rig_key("a"), true), -ENOENT);
+    assert_false(rig_describe(first).is_shrinking);
+
+    assert_waits(rig_write(second, "a", "2"));
+    assert_done(unlock(first, "a"));
+    assert_done(rig_write(second, "a", "2"));
+    assert_done(txn_unlock(first, rig_key("c"), true));
+    assert_done(rig_read(second, "c"));
+    assert_int_equal(rig_read(first, "a"), -ENOLCK);
+    assert_int_equal(rig_write(first, "c", "1"), -ENOLCK);
+    assert_done(rig_read(first, "c"));
+    assert_done(rig_write(first, "b", "11"));
+    assert_done(rig_commit(first));
+}
+
+/* `second` builds on the a that `first` released, and releases its own. Returns a third reader. */
+static struct txn *make_chain(void)
+{
+    start(true);
+    struct txn *third = rig_begin();
+    assert_done(rig_write(first, "a", "1"));
+    assert_done(rig_put(first, "a.1", "part"));
+    assert_done(rig_write(first, "b", "private"));
+    assert_done(unlock(first, "a"));
+    assert_done(rig_write(second, "a", "2"));
+    assert_done(txn_unlock(second, rig_key("a"), true));
+    assert_done(rig_read(third, "a"));
+    assert_string_equal(rig_list(third, ""), "a=2 a.1=part ");
+    assert_string_equal(rig_list(NULL, ""), "");
+    return third;
+}
+
+/* T12 */
+static void borrowers_commit_after_their_lenders(void **state)
+{
+    (void)state;
+    struct txn *third = make_chain();
+    struct txn *single = rig_begin_single();
+    struct txn *weak = rig_begin_with((struct txn_options){.isolation = TXN_READ_COMMITTED});
+    assert_waits(rig_read(single, "a"));
+    assert_done(rig_read(weak, "a"));
+    assert_sees(weak, "a", "-");
+    assert_waits(rig_commit(third));
+    assert_waits(rig_commit(second));
+    assert_true(rig_describe(second).is_waiting);
+    assert_done(rig_commit(first));
+    assert_true(rig_was_woken(second));
+    assert_false(rig_was_woken(third));
+    assert_false(rig_was_woken(single));
+    assert_done(rig_commit(second));
+    assert_done(rig_commit(third));
+    assert_done(rig_read(single, "a"));
+    assert_sees(single, "a", "2");
+}
+
+/* T12 */
+static void an_abort_cascades(void **state)
+{
+    (void)state;
+    struct txn *third = make_chain();
+    rig_free(first);
+    assert_reason(second, "cascade: transaction 1 released a early, then aborted");
+    assert_failed(third);
+    assert_int_equal(rig_describe(third).error, EDEADLK);
+    assert_string_equal(rig_list(third, ""), "");
+}
+
+/* T12 */
+static void what_was_lent_cannot_be_taken_back(void **state)
+{
+    (void)state;
+    start(true);
+    assert_done(rig_access(first, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(txn_savepoint(first, "before"));
+    assert_done(rig_write(first, "d/x", "1"));
+    assert_done(txn_savepoint(first, "after"));
+    assert_int_equal(unlock(first, "d/"), -EBUSY);
+    assert_done(unlock(first, "d/x"));
+    assert_int_equal(txn_rollback_to(first, "before"), -EBUSY);
+    assert_done(txn_rollback_to(first, "after"));
+    assert_done(txn_release_savepoint(first, "before"));
+    assert_int_equal(txn_forget_writes(first, rig_key("d/x")), -EBUSY);
+    assert_done(rig_read(second, "d/x"));
+    assert_sees(second, "d/x", "1");
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        RIG_TEST(rolling_back_undoes_writes_locks_and_upgrades),
+        RIG_TEST(the_newest_of_a_name_counts),
+        RIG_TEST(rolling_back_drops_only_the_newer_debts),
+        RIG_TEST(a_victim_loses_only_what_breaks_the_cycle),
+        RIG_TEST(failing_a_victim_again_drops_the_rest),
+        RIG_TEST(claims_are_granted_together_or_not_at_all),
+        RIG_TEST(one_who_waits_for_claims_steps_out_of_a_cycle),
+        RIG_TEST(claims_renew_a_snapshot),
+        RIG_TEST(unlocking_starts_the_shrinking_phase),
+        RIG_TEST(borrowers_commit_after_their_lenders),
+        RIG_TEST(an_abort_cascades),
+        RIG_TEST(what_was_lent_cannot_be_taken_back),
+    };
+    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+}
