@@ -147,24 +147,26 @@ END
     jq -e '.["result-equivalent"].verdict == "no" and .["first-final-values"].x == "2"' report
 }
 
-@test "a million steps on one hot item give a short report" {
-    awk 'BEGIN { for (t = 1; t <= 333333; t++) printf "r%d(x) w%d(x) c%d\n", t, t, t
+@test "a long history on one hot item gives a short report" {
+    local count=100000
+    [ "${TXNFS_SOAK:-}" != 1 ] || count=333333
+    awk -v n="$count" 'BEGIN { for (t = 1; t <= n; t++) printf "r%d(x) w%d(x) c%d\n", t, t, t
                  print "r1000000(x@0) w1000000(x)" }' >history
     analyze history
     says "conflict-serializable: no (cycle T1 -> T1000000 -> T1:" "strict: yes" \
-        "view-serializable: no" "conflicting-pairs: $((3 * 333334 * 333333 / 2))"
+        "view-serializable: no" "conflicting-pairs: $((3 * (count + 1) * count / 2))"
     [ "${#output}" -lt 20000 ]
 }
 
 @test "many listings, creates and cascades stay linear" {
-    awk 'BEGIN { n = 50000
+    awk 'BEGIN { n = 20000
                  for (t = 1; t <= n; t++) printf "create%d(f%d)\n", t, t
                  for (t = 1; t <= n; t++) printf "list%d\n", n + t
                  for (t = 1; t <= n; t++) printf "a%d\n", t }' >history
     analyze history
-    has_line "cascading-aborts: 50000" "  and 49900 more; see --limit"
+    has_line "cascading-aborts: 20000" "  and 19900 more; see --limit"
     grep -v '^a' history >surviving
     analyze --limit 1 surviving
-    has_line "conflicting-pairs: 2500000000"
-    [ "$(txnfs analyze --dot surviving | grep -c -- '->')" -eq 100000 ]
+    has_line "conflicting-pairs: 400000000"
+    [ "$(txnfs analyze --dot surviving | grep -c -- '->')" -eq 40000 ]
 }

@@ -182,13 +182,15 @@ static void warn_of_arithmetic_as_item(struct parser *parser, const bool *is_dat
 }
 
 /* Equal for names that differ only by case; for others, with a chance of 2^-64. */
-static uint64_t hash_without_case(const struct name *name, locale_t unicode)
+static uint64_t hash_without_case(const struct name *name, locale_t *unicode)
 {
     uint64_t hash = 0;
     for (size_t at = 0; at < name->size_bytes;) {
         uint32_t character = 0x110000U + (uint8_t)name->bytes[at];
         const size_t length = text_decode(name->bytes + at, name->size_bytes - at, &character);
-        character = unicode ? towlower_l(character, unicode) : towlower(character);
+        if (length > 1 && !*unicode)
+            *unicode = newlocale(LC_CTYPE_MASK, "C.UTF-8", NULL);
+        character = *unicode ? towlower_l(character, *unicode) : towlower(character);
         hash = table_hash_number(hash + character + 1);
         at += length ? length : 1;
     }
@@ -200,9 +202,9 @@ static void warn_of_case(struct parser *parser)
     const struct schedule *schedule = parser->schedule;
     struct arena scratch = {0};
     struct names folded = {0};
-    locale_t unicode = newlocale(LC_CTYPE_MASK, "C.UTF-8", NULL);
+    locale_t unicode = NULL; /* loaded at the first name beyond ASCII */
     for (uint32_t item = 0; item < schedule->items.count; item++) {
-        const uint64_t hash = hash_without_case(schedule->items.list[item], unicode);
+        const uint64_t hash = hash_without_case(schedule->items.list[item], &unicode);
         const uint32_t twin = names_add(&folded, &scratch, &hash, sizeof hash);
         if (twin == NO_INDEX)
             break;
