@@ -22,11 +22,13 @@ struct checker {
     uint64_t total_pages;
     bool has_missed_pages; /* something unreadable hides pages, so leaks cannot be told */
     bool has_tree_problems;
+    int error; /* that keeps the check from being whole */
 
     /* The tree being walked. */
     const char *snapshot;
     bool is_catalog;
     uint64_t shared_sequence; /* pages born up to this were met in the tree before */
+    struct pointer earlier_root;
     uint8_t data[STORE_VALUE_PAGES * STORE_PAGE_BYTES];
 };
 
@@ -84,7 +86,7 @@ static void show_progress(const struct checker *checker, uint64_t done_pages)
                                     checker->total_pages);
 }
 
-/* Accounts for a page, and says whether it needs reading. */
+/* Accounts for a page, and says whether it can be read. */
 static bool visit(struct checker *checker, const struct pointer *pointer,
                   const struct key_range *range)
 {
@@ -97,9 +99,8 @@ static bool visit(struct checker *checker, const struct pointer *pointer,
         }
         const bool is_marked = checker->marks[page / 8] >> page % 8 & 1;
         const bool is_shared = pointer->birth <= checker->shared_sequence;
-        /* Once there is damage, shared pages are read again to name each tree that it hits. */
         if (is_marked && is_shared)
-            return checker->has_tree_problems;
+            return true;
         if (is_marked) {
             report(checker, range, "page %" PRIu64 " is used twice", page);
             checker->has_missed_pages = true;
@@ -114,6 +115,31 @@ static bool visit(struct checker *checker, const struct pointer *pointer,
     return true;
 }
 
+/* S11: an old page must be where the snapshot before has it. */
+static void check_inheritance(struct checker *checker, const struct cell *cell,
+                              const struct leaf_value *value)
+{
+    struct store *store = checker->store;
+    struct leaf_value earlier = {0};
+    struct cell found;
+    if (checker->earlier_root.page == 0 || checker->has_missed_pages)
+        return;
+    pthread_mutex_lock(&store->lock);
+    const int error = btree_find(&store->pool, &checker->earlier_root, cell->key, &found);
+    if (!error)
+        page_decode_value(&found, &earlier);
+    pthread_mutex_unlock(&store->lock);
+    if (error && error != -ENOENT)
+        checker->error = public_error(error);
+    for (unsigned slot = 0; !checker->error && slot < STORE_VALUE_PAGES; slot++) {
+        const struct pointer *own = &value->slots[slot];
+        if (own->page != 0 && own->birth <= checker->shared_sequence &&
+            memcmp(own, &earlier.slots[slot], sizeof *own) != 0)
+            report(checker, &(struct key_range){cell->key, cell->key},
+                   "data page %" PRIu64 " has another place in an older snapshot", own->page);
+    }
+}
+
 static void check_value(struct checker *checker, const struct cell *cell)
 {
     const struct key_range range = {cell->key, cell->key};
@@ -125,6 +151,8 @@ static void check_value(struct checker *checker, const struct cell *cell)
     for (const struct pointer *slot = value.slots; slot < value.slots + STORE_VALUE_PAGES; slot++)
         if (slot->page != 0 && visit(checker, slot, &range))
             refs[count++] = (struct store_ref){slot->page, slot->checksum};
+    if (count > 0)
+        check_inheritance(checker, cell, &value);
     if (image_read_refs(device, refs, count, checker->data) == 0)
         return;
     for (size_t index = 0; index < count; index++) {
@@ -165,7 +193,12 @@ static void check_subtree(struct checker *checker, const struct pointer *pointer
         return;
     }
     const unsigned count = page_cell_count(page);
+    /* Of a subtree that was met before, only the edges can be out of order here. But once there is
+     * damage, it is read again to name each tree that is hit. */
+    const bool is_known = pointer->birth <= checker->shared_sequence && !checker->has_tree_problems;
     for (unsigned index = 0; index < count; index++) {
+        if (is_known && (page_level(page) == 0 || (index > 0 && index + 1 < count)))
+            continue;
         const struct cell cell = page_cell(page, index);
         if (page_level(page) == 0) {
             check_value(checker, &cell);
@@ -234,6 +267,7 @@ static int check_named(struct checker *checker)
     for (size_t index = 0; index < count; index++) {
         check_tree(checker, &list[index].root, list[index].info.name);
         checker->shared_sequence = list[index].info.sequence;
+        checker->earlier_root = list[index].root;
     }
     if (!error && checker->shared_sequence != checker->store->named_sequence)
         report(checker, NULL, "the superblock and the catalog disagree on the newest snapshot");
@@ -317,11 +351,12 @@ int store_check(struct store *store, const struct store_check_observer *observer
     check_superblocks(checker);
     check_tree(checker, &store->latest->catalog, NULL);
     checker->is_catalog = false;
-    const int error = check_named(checker);
+    int error = check_named(checker);
     if (!error) {
         check_tree(checker, &store->latest->root, NULL);
         check_space(checker);
         show_progress(checker, checker->total_pages);
+        error = checker->error;
     }
     free(marks);
     free(checker);

@@ -224,17 +224,16 @@ static int release_data(const struct deletion *deletion, const struct cell *cell
     return 0;
 }
 
-/* `lowest` is the lowest key that leads to the page. The recursion is as deep as the tree. */
+/* The recursion is as deep as the tree. */
 static int release_subtree(const struct deletion *deletion, const struct pointer *pointer,
-                           unsigned level, struct key_view lowest)
+                           unsigned level)
 {
     struct pool *pool = &deletion->batch->store->pool;
     uint8_t page[STORE_PAGE_BYTES];
     bool is_shared;
     if (pointer->page == 0 || pointer->birth <= deletion->earlier_sequence)
         return 0;
-    int error = btree_passes(pool, &deletion->later_root, lowest, pointer,
-                             level == PAGE_ANY_LEVEL ? 0 : level, &is_shared);
+    int error = btree_has_page(pool, &deletion->later_root, pointer, &is_shared);
     if (error || is_shared)
         return error;
     error = pool_read(pool, pointer, level, page);
@@ -246,8 +245,7 @@ static int release_subtree(const struct deletion *deletion, const struct pointer
             error = release_data(deletion, &cell);
         } else {
             const struct pointer child = page_child(page, index);
-            error = release_subtree(deletion, &child, page_level(page) - 1,
-                                    index == 0 ? lowest : cell.key);
+            error = release_subtree(deletion, &child, page_level(page) - 1);
         }
     }
     return error;
@@ -274,7 +272,7 @@ static int remove_entry(struct store_batch *batch, struct store_named *named)
     struct deletion deletion = {batch, 0, batch->next->sequence, batch->tree.root};
     int error = find_neighbours(&deletion, named->info.sequence);
     if (!error)
-        error = release_subtree(&deletion, &named->root, PAGE_ANY_LEVEL, (struct key_view){0});
+        error = release_subtree(&deletion, &named->root, PAGE_ANY_LEVEL);
     if (error)
         return error;
     if (deletion.later_sequence == batch->next->sequence)

@@ -18,9 +18,9 @@ int btree_find(struct pool *pool, const struct pointer *root, struct key_view ke
 int btree_seek(struct pool *pool, const struct pointer *root, struct store_key *key,
                struct key_view end, struct cell *cell);
 
-/* Whether `wanted`, a page of `level`, lies on the way to `key`. */
-int btree_passes(struct pool *pool, const struct pointer *root, struct key_view key,
-                 const struct pointer *wanted, unsigned level, bool *passes);
+/* Whether this tree shares a page of another. */
+int btree_has_page(struct pool *pool, const struct pointer *root, const struct pointer *wanted,
+                   bool *has_page);
 
 /*
  * One commit's changes to one tree. Pages of an earlier birth are copied, never changed (S1). After

@@ -1,7 +1,7 @@
 /*
  * Changing a tree. A change first makes the path to its leaf the commit's own, by copying, and
  * then edits those pages in place. Underfull pages merge but never borrow: deleting thus never
- * splits a page, and the range of keys that leads to an untouched page never narrows (S11).
+ * splits a page, and needs no more new pages than the paths that it copies.
  */
 #include "recovery/tree/btree.h"
 

@@ -74,23 +74,25 @@ int btree_seek(struct pool *pool, const struct pointer *root, struct store_key *
     }
 }
 
-int btree_passes(struct pool *pool, const struct pointer *root, struct key_view key,
-                 const struct pointer *wanted, unsigned level, bool *passes)
+int btree_has_page(struct pool *pool, const struct pointer *root, const struct pointer *wanted,
+                   bool *has_page)
 {
+    struct store_key key = {0};
+    struct cell cell;
+    /* Any key below the page leads through it, in every tree that has it. */
+    int error = btree_seek(pool, wanted, &key, (struct key_view){0}, &cell);
     struct pointer pointer = *root;
-    unsigned expected = PAGE_ANY_LEVEL;
     /* Nothing below a page is younger than it. */
-    while (pointer.page != 0 && pointer.page != wanted->page && pointer.birth >= wanted->birth &&
-           expected > level) {
+    for (unsigned level = PAGE_ANY_LEVEL; !error && level > 0 && pointer.page != 0 &&
+                                          pointer.page != wanted->page &&
+                                          pointer.birth >= wanted->birth;) {
         struct frame *frame;
-        const int error = pool_fetch(pool, &pointer, expected, &frame);
-        if (error)
-            return error;
-        if (page_level(frame->bytes) <= level)
+        error = pool_fetch(pool, &pointer, level, &frame);
+        if (error || page_level(frame->bytes) == 0)
             break;
-        pointer = page_child(frame->bytes, page_route(frame->bytes, key));
-        expected = page_level(frame->bytes) - 1;
+        pointer = page_child(frame->bytes, page_route(frame->bytes, key_view_of(&key)));
+        level = page_level(frame->bytes) - 1;
     }
-    *passes = pointer.page == wanted->page;
-    return 0;
+    *has_page = pointer.page == wanted->page;
+    return error;
 }

@@ -377,6 +377,30 @@ static void test_the_checker_finds_leaked_and_unowned_pages(void **state)
     model_free(model);
 }
 
+/* S11. Sound checksums over a page that has moved, which deleting the snapshot would free. */
+static void test_the_checker_finds_a_page_that_changed_its_slot(void **state)
+{
+    (void)state;
+    struct store_model *model = prepare();
+    struct store_check_result result;
+    struct store_key key;
+    struct cell cell;
+    assert_int_equal(model_put(model, 10, 0, 5, 0), 0);
+    assert_int_equal(model_commit(model, false), 0);
+    model_key(10, &key);
+    store_lock_writer(model->store);
+    const int error =
+        btree_find(&model->store->pool, &model->store->latest->root, key_view_of(&key), &cell);
+    store_unlock_writer(model->store);
+    assert_int_equal(error, 0);
+    uint8_t *mask = memchr(cell.payload, 5, 1);
+    assert_non_null(mask);
+    *mask = 9;
+    assert_int_equal(store_check(model->store, NULL, &result), 0);
+    assert_int_equal(result.problems, 1);
+    model_free(model);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -389,6 +413,7 @@ int main(void)
         cmocka_unit_test(test_a_damaged_map_stops_changes_but_not_reads),
         cmocka_unit_test(test_each_truncation_is_refused_and_can_be_salvaged),
         cmocka_unit_test(test_the_checker_finds_leaked_and_unowned_pages),
+        cmocka_unit_test(test_the_checker_finds_a_page_that_changed_its_slot),
     };
     return cmocka_run_group_tests_name("damage", tests, NULL, NULL);
 }
