@@ -9,6 +9,11 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Small steps keep a new image compact. The daemon chooses its own. */
+enum {
+    GROWTH_BYTES = 256 << 10
+};
+
 int offline_open_device(const char *path, enum device_access access, struct device **device)
 {
     const int result = device_open_file(path, access, device);
@@ -47,7 +52,7 @@ int offline_open(const char *path, bool salvages, struct offline_image *image)
 
 int offline_format(struct offline_image *image)
 {
-    const struct store_options options = {0};
+    const struct store_options options = {.growth_bytes = GROWTH_BYTES};
     int result = store_format(image->device, &options);
     if (result == 0)
         result = store_open(image->device, &options, &image->store, &image->recovery);

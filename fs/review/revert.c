@@ -70,6 +70,11 @@ static int undo_inode(struct plan *plan, const struct delta *delta)
         result = undo(plan, &key);
     if (result == 0 && S_ISDIR(delta->old.mode) && !delta->new.mode)
         result = compare_revive_times(plan->tree, &delta->old);
+    /* Forgetting takes the write out of the history, but a link that stays changed is one. */
+    for (size_t i = 0; result == 0 && i < delta->link_count; i++) {
+        if (delta->links[i].fate != DELTA_KEPT && !delta->links[i].is_chosen)
+            return tree_access_file(plan->tree, delta->old.number, TXN_EXCLUSIVE, 0);
+    }
     return result;
 }
 
