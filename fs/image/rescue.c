@@ -35,7 +35,7 @@ static int remember(struct table *table, uint64_t by, uint64_t inode, uint64_t d
         return -ENOMEM;
     rescued->inode = inode;
     rescued->place.directory = directory;
-    memcpy(rescued->place.name, name, strlen(name));
+    memcpy(rescued->place.name, name, strlen(name) + 1);
     table_insert(table, &rescued->link, table_hash_number(by));
     return 0;
 }

@@ -245,7 +245,7 @@ static void push_frame(struct walk *walk, uint64_t directory, const char *name)
     walk->frames = frames;
     struct frame *frame = &frames[walk->depth++];
     *frame = (struct frame){.directory = directory};
-    memcpy(frame->name, name, strlen(name));
+    memcpy(frame->name, name, strlen(name) + 1);
     schema_listing(&frame->key, directory);
     walk->salvage->result->directories++;
 }

@@ -16,12 +16,6 @@ struct index {
     size_t count;
 };
 
-bool pairs_is_rename(const struct pair *pair)
-{
-    return pair->paths[SIDE_OLD] && pair->paths[SIDE_NEW] &&
-           strcmp(pair->paths[SIDE_OLD], pair->paths[SIDE_NEW]) != 0;
-}
-
 const char *pairs_path(const struct pair *pair)
 {
     return pair->paths[pair->paths[SIDE_NEW] ? SIDE_NEW : SIDE_OLD];

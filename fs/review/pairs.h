@@ -3,7 +3,7 @@
 #define FS_REVIEW_PAIRS_H
 
 #include <stdbool.h>
-#include <stddef.h>
+#include <string.h>
 
 enum side {
     SIDE_OLD,
@@ -43,7 +43,11 @@ int pairs_normalize(struct pairs *pairs, bool for_patch);
 
 void pairs_free(struct pairs *pairs);
 
-bool pairs_is_rename(const struct pair *pair);
+static inline bool pairs_is_rename(const struct pair *pair)
+{
+    return pair->paths[SIDE_OLD] && pair->paths[SIDE_NEW] &&
+           strcmp(pair->paths[SIDE_OLD], pair->paths[SIDE_NEW]) != 0;
+}
 
 /* Its new path, or failing that its old one. */
 const char *pairs_path(const struct pair *pair);

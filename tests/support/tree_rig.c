@@ -29,6 +29,15 @@ static void put_item(void *context, struct txn *txn, const struct store_key *ite
     path_put_key(&((struct rig *)context)->committed, item, out);
 }
 
+void rig_use_protocol(struct rig *rig, enum txn_protocol protocol)
+{
+    const struct txn_manager_options options = {.protocol = protocol};
+    const struct txn_observer observer = {ignore, ignore, put_item, schema_merge_times, rig};
+    if (rig->manager)
+        txn_manager_destroy(rig->manager);
+    assert_int_equal(txn_manager_create(rig->store, &options, &observer, &rig->manager), 0);
+}
+
 void rig_open_empty(struct rig *rig, uint64_t stream)
 {
     *rig = (struct rig){.disk = sim_disk_new(DISK_BYTES), .dice = dice_from_environment(stream)};
@@ -36,10 +45,7 @@ void rig_open_empty(struct rig *rig, uint64_t stream)
     struct store_recovery recovery;
     assert_int_equal(store_format(&rig->disk->device, &options), 0);
     assert_int_equal(store_open(&rig->disk->device, &options, &rig->store, &recovery), 0);
-    const struct txn_observer observer = {ignore, ignore, put_item, schema_merge_times, rig};
-    assert_int_equal(
-        txn_manager_create(rig->store, &(struct txn_manager_options){0}, &observer, &rig->manager),
-        0);
+    rig_use_protocol(rig, TXN_LOCKING);
     rig->committed = (struct tree){.store = rig->store};
 }
 

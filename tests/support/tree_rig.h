@@ -29,6 +29,7 @@ struct rig {
 void rig_open_empty(struct rig *rig, uint64_t stream);
 void rig_open(struct rig *rig, uint64_t stream);
 void rig_close(struct rig *rig);
+void rig_use_protocol(struct rig *rig, enum txn_protocol protocol);
 
 /* Another transaction beside the rig's own. The caller frees its `txn`. */
 struct tree rig_new_transaction(struct rig *rig);

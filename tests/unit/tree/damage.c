@@ -23,7 +23,7 @@ enum {
 };
 
 struct file {
-    char directory[RIG_PATH_BYTES / 2];
+    char directory[8];
     char path[RIG_PATH_BYTES];
     uint64_t number;
     size_t size_bytes;
@@ -39,7 +39,7 @@ static void make_files(struct rig *rig)
     for (size_t i = 0; i < FILES; i++) {
         struct file *file = &files[i];
         snprintf(file->directory, sizeof file->directory, "d%zu", i * DIRECTORIES / FILES);
-        snprintf(file->path, sizeof file->path, "%s/%0200zu", file->directory, i);
+        snprintf(file->path, sizeof file->path, "%.8s/%0200zu", file->directory, i);
         if (!rig_find(&rig->tree, file->directory))
             rig_create(rig, file->directory, S_IFDIR | 0755, 0);
         file->size_bytes = i % 25 == 0 ? LARGEST_BYTES : 1 + dice_below(&rig->dice, 300);

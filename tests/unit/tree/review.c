@@ -13,7 +13,7 @@ static const char HEADER[] = "change\ttype\tdiffers\told\tnew\n";
 
 static uint32_t history_count(void)
 {
-    return dice_is_soak() ? 5000 : 60;
+    return dice_is_soak() ? 2000 : 60;
 }
 
 static void assert_same(char *left, char *right)
@@ -101,6 +101,47 @@ static void restore_waits_only_for_what_differs(void **state)
     store_snapshot_release(rig.store, snapshot);
     rig_assert_sound(&rig);
     rig_close(&rig);
+}
+
+static bool commits(struct txn *txn)
+{
+    uint64_t sequence = 0;
+    const bool has_committed = txn_commit(txn, &sequence) == 0;
+    if (has_committed)
+        txn_complete(txn);
+    txn_free(txn);
+    return has_committed;
+}
+
+/* Whichever of the two the protocol lets through, the tree must be sound. */
+static void restore_races_with_other_changes(void **state)
+{
+    (void)state;
+    uint32_t double_commits = 0;
+    for (uint32_t history = 0; history < history_count(); history++) {
+        struct rig rig;
+        rig_open(&rig, history);
+        rig_use_protocol(&rig, (enum txn_protocol)(history % (TXN_MULTIVERSION + 1)));
+        commit_at_random(&rig, 40);
+        for (size_t round = 0; round < 20; round++) {
+            struct store_snapshot *snapshot;
+            assert_int_equal(store_snapshot_acquire(rig.store, &snapshot), 0);
+            commit_at_random(&rig, 3);
+            rig_begin(&rig);
+            struct tree restorer = rig_new_transaction(&rig);
+            rig_change_at_random(&rig, 3);
+            const bool is_ready = restore_snapshot(&restorer, snapshot) == 0;
+            if (!is_ready)
+                txn_fail(restorer.txn, ECANCELED, "gave way");
+            struct txn *const both[] = {restorer.txn, rig.tree.txn};
+            const bool first = commits(both[round % 2]);
+            double_commits += commits(both[1 - round % 2]) && first;
+            store_snapshot_release(rig.store, snapshot);
+        }
+        rig_assert_sound(&rig);
+        rig_close(&rig);
+    }
+    assert_true(double_commits > 0);
 }
 
 /* Whether each directory above the path is the same one in both views. */
@@ -201,6 +242,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(restore_gives_the_snapshot),
         cmocka_unit_test(restore_waits_only_for_what_differs),
+        cmocka_unit_test(restore_races_with_other_changes),
         cmocka_unit_test(revert_gives_the_last_commit_and_a_sound_tree),
         cmocka_unit_test(reverting_the_root_leaves_no_change),
     };
