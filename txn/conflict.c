@@ -55,16 +55,14 @@ static const char *prefers_victim(const struct txn *txn, const struct txn *other
     return (policy->prefers_victim ? policy : &POLICIES[TXN_DETECT])->prefers_victim(txn, other);
 }
 
-/* The best victim on the cycle through `start`, leaving out `excluded`. */
-static struct txn *choose_victim(struct txn *start, const struct txn *excluded)
+/* The best victim on the cycle from `first` up to `end`, or all the way round if that is `first`.
+ */
+static struct txn *choose_victim(struct txn *first, const struct txn *end)
 {
-    struct txn *victim = NULL;
-    struct txn *txn = start;
-    do {
-        if (txn != excluded && (!victim || prefers_victim(txn, victim)))
+    struct txn *victim = first;
+    for (struct txn *txn = txn_of(first->owner.next); txn != end; txn = txn_of(txn->owner.next))
+        if (prefers_victim(txn, victim))
             victim = txn;
-        txn = txn_of(txn->owner.next);
-    } while (txn != start);
     return victim;
 }
 
@@ -79,7 +77,7 @@ static struct savepoint *find_cut(struct txn *victim)
 
 static void sacrifice(struct txn *victim)
 {
-    const char *why = prefers_victim(victim, choose_victim(victim, victim));
+    const char *why = prefers_victim(victim, choose_victim(txn_of(victim->owner.next), victim));
     char *path = access_escaped_path(access_of(victim->owner.edge->lock));
     char *reason = report_format("deadlock with transaction %" PRIu64 " on %s; this one %s",
                                  txn_of(victim->owner.next)->id, path ? path : "an item", why);
@@ -113,7 +111,7 @@ void conflict_break_cycles(struct txn *txn)
         return;
     while (!list_is_empty(&txn->owner.requests) &&
            detector_find_cycle(&manager->detector, &txn->owner)) {
-        struct txn *victim = choose_victim(txn, NULL);
+        struct txn *victim = choose_victim(txn, txn);
         if (!policy_of(txn)->prefers_victim && !is_exempt(victim))
             return;
         if (victim == manager->spared || victim->is_gathering)

@@ -99,16 +99,12 @@ struct txn {
     struct list waits;
     struct list due_debts; /* those that are in no queue, or are broken */
     size_t debt_count;
-    bool is_gathering; /* in txn_access_all */
 
     struct write_set writes;
     struct view view;
-    bool may_use_reserve;
-    bool has_stale_writes; /* a single change's, from before a wait */
 
     uint64_t timestamp; /* the tick at which this attempt began */
     struct list watcher_link;
-    bool saw_later_commit;
 
     struct savepoint *savepoint; /* the newest */
     struct trail_step *trail;
@@ -120,7 +116,6 @@ struct txn {
     uint32_t lent_epoch;  /* of the newest of them */
     struct list loans_given;
     struct list loans_taken;
-    bool awaits_lenders;
 
     struct access *hold;
     struct store_snapshot *hidden; /* the store as it was before the hold's commit */
@@ -129,6 +124,12 @@ struct txn {
 
     uint64_t number; /* in the history */
     struct history_attempt *attempt;
+
+    bool is_gathering;   /* in txn_access_all */
+    bool awaits_lenders; /* in txn_prepare */
+    bool may_use_reserve;
+    bool has_stale_writes; /* a single change's, from before a wait */
+    bool saw_later_commit; /* it may have read what committed after it began */
 };
 
 struct loan {

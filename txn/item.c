@@ -21,7 +21,7 @@ uint8_t rights_of_mode(enum txn_mode mode)
 enum txn_mode mode_of_rights(uint16_t rights)
 {
     enum txn_mode mode = rights & LOCK_HOLD ? TXN_EXCLUSIVE : TXN_INTENT_SHARED;
-    while (plain_rights(rights) & ~MODE_RIGHTS[mode])
+    while (mode < TXN_EXCLUSIVE && (plain_rights(rights) & ~MODE_RIGHTS[mode]))
         mode++;
     return mode;
 }

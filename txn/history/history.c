@@ -74,7 +74,7 @@ void history_draft(struct history *history, struct history_attempt *attempt, enu
                    const char *path, struct history_entry **slot)
 {
     const size_t path_bytes = path ? strlen(path) : 0;
-    struct history_entry *entry = attempt && path ? malloc(sizeof *entry + path_bytes) : NULL;
+    struct history_entry *entry = attempt && path ? malloc(sizeof *entry + path_bytes + 1) : NULL;
     *slot = entry;
     if (!entry) {
         note_loss(history);
@@ -83,7 +83,7 @@ void history_draft(struct history *history, struct history_attempt *attempt, enu
     *entry = (struct history_entry){
         .attempt = attempt, .slot = slot, .kind = kind, .path_bytes = path_bytes};
     list_init(&entry->link);
-    memcpy(entry->path, path, path_bytes);
+    memcpy(entry->path, path, path_bytes + 1);
     attempt->references++;
 }
 

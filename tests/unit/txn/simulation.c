@@ -49,7 +49,6 @@ struct client {
     bool is_asleep;
     bool has_glanced; /* an overwrite has made the read that it will replace */
     bool has_unlocked;
-    bool saw_half;
     bool will_hold;
     bool is_holding;
 };
@@ -84,8 +83,8 @@ static void note(struct client *client, struct ledger_event event)
 
 static void note_read(struct client *client, uint32_t key, uint32_t value, bool is_plain)
 {
-    client->saw_half |= value == HALF_WRITTEN;
-    if (!is_plain || client->options.isolation == TXN_SERIALIZABLE)
+    /* No commit writes HALF_WRITTEN, so the replay refuses a read of it at every level (T17). */
+    if (!is_plain || client->options.isolation == TXN_SERIALIZABLE || value == HALF_WRITTEN)
         note(client, (struct ledger_event){false, key, value});
 }
 
@@ -215,7 +214,7 @@ static void start_attempt(struct client *client)
                                             .is_snapshot = client->options.kind == TXN_READ_ONLY,
                                             .seen_count = world.ledger.count};
     client->next = 0;
-    client->has_glanced = client->has_unlocked = client->saw_half = false;
+    client->has_glanced = client->has_unlocked = false;
 }
 
 static enum action choose_action(enum txn_kind kind)
@@ -261,7 +260,6 @@ static int commit(struct client *client)
     const int result = rig_commit(client->txn);
     if (result < 0)
         return result;
-    assert_false(client->saw_half);
     if (!is_ordered() && !client->has_unlocked)
         client->record.order = ++world.clock;
     assert_true(world.ledger.count < LEDGER_MAX_RECORDS);
