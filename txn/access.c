@@ -199,7 +199,7 @@ static int ask(struct access *access, const struct demand *demand, uint32_t flag
 static void take_place(struct access *access)
 {
     struct txn *txn = txn_of(access->lock.owner);
-    if (!access->wait)
+    if (!access->wait && !access->grant.locked)
         access->place = txn->protocol->orders_by_timestamp ? txn->timestamp : ++txn->manager->tick;
 }
 

@@ -104,6 +104,17 @@ static void sacrifice(struct txn *victim)
     engine_announce_failure(victim);
 }
 
+/* A cycle that the policy leaves alone can hide longer ones, through those who must give way. */
+static struct txn *find_exempt_on_cycle(struct txn_manager *manager)
+{
+    LIST_EACH (link, &manager->txns) {
+        struct txn *txn = CONTAINER_OF(link, struct txn, link);
+        if (is_exempt(txn) && detector_find_cycle(&manager->detector, &txn->owner))
+            return choose_victim(txn, txn);
+    }
+    return NULL;
+}
+
 void conflict_break_cycles(struct txn *txn)
 {
     struct txn_manager *manager = txn->manager;
@@ -113,6 +124,8 @@ void conflict_break_cycles(struct txn *txn)
            detector_find_cycle(&manager->detector, &txn->owner)) {
         struct txn *victim = choose_victim(txn, txn);
         if (!policy_of(txn)->prefers_victim && !is_exempt(victim))
+            victim = find_exempt_on_cycle(manager);
+        if (!victim)
             return;
         if (victim == manager->spared || victim->is_gathering)
             wait_back_off(wait_of(victim->owner.edge));

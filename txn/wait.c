@@ -18,18 +18,29 @@ static struct txn *owner_of(const struct wait *wait)
     return txn_of(wait->request.lock->owner);
 }
 
-struct lock_request wait_shape(struct access *access, const struct demand *demand)
+/*
+ * Passing a waiter makes it wait for the passer, which can close a cycle. A single change that
+ * loses is run again at once, so on a second run it passes nobody, or it would lose for ever (T10).
+ */
+static enum lock_manner choose_manner(const struct access *access, const struct demand *demand)
 {
     const struct txn *txn = txn_of(access->lock.owner);
-    struct lock_request request = {.lock = &access->lock,
-                                   .place = access->place,
-                                   .rights = demand->awaited,
-                                   .blocked_by = demand->blocked_by};
-    if (access->grant.locked && !txn->protocol->orders_by_timestamp)
-        request.manner = LOCK_UPGRADE;
-    else if (txn_is_single(txn) && !(demand->blocked_by & LOCK_HOLD))
-        request.manner = LOCK_PASSES_HOLD;
-    return request;
+    const uint16_t locked = txn->protocol->orders_by_timestamp ? 0 : access->grant.locked;
+    if (!txn_is_single(txn))
+        return locked ? LOCK_UPGRADE : LOCK_IN_TURN;
+    if (locked && !(demand->awaited & ~locked))
+        return LOCK_UPGRADE; /* it gains nothing, and only looks out for a hold */
+    const bool may_pass = !txn->rollbacks || txn->protocol->orders_by_timestamp;
+    return may_pass && !(demand->blocked_by & LOCK_HOLD) ? LOCK_PASSES_HOLD : LOCK_IN_TURN;
+}
+
+struct lock_request wait_shape(struct access *access, const struct demand *demand)
+{
+    return (struct lock_request){.lock = &access->lock,
+                                 .place = access->place,
+                                 .rights = demand->awaited,
+                                 .blocked_by = demand->blocked_by,
+                                 .manner = choose_manner(access, demand)};
 }
 
 struct wait *wait_open(struct access *access, const struct demand *demand)

@@ -38,6 +38,7 @@ struct history_entry {
     struct history_attempt *attempt;
     struct history_entry **slot; /* its maker's pointer to it, cleared when it is freed */
     enum history_kind kind;
+    bool is_hidden;   /* a write that is no version for those who began before its commit */
     uint64_t item;    /* a hash of the item, as several can have one path */
     uint64_t horizon; /* a read sees what committed up to this tick */
     size_t path_bytes;

@@ -80,12 +80,15 @@ static void find_overlaps(struct step *steps, size_t count)
     }
 }
 
-static bool sees(const struct history_entry *read, const struct history_attempt *writer)
+static bool sees(const struct history_entry *read, const struct history_entry *write)
 {
+    const struct history_attempt *writer = write->attempt;
     if (read->horizon == HISTORY_LATEST || writer == read->attempt)
         return true;
-    return writer->commit_tick && writer->commit_tick <= read->horizon &&
-           (!read->attempt->reads_versions || writer->timestamp < read->attempt->timestamp);
+    if (!writer->commit_tick || writer->commit_tick > read->horizon)
+        return false;
+    const uint64_t tick = write->is_hidden ? writer->commit_tick : writer->timestamp;
+    return !read->attempt->reads_versions || tick < read->attempt->timestamp;
 }
 
 static void find_version(struct step *read)
@@ -94,7 +97,7 @@ static void find_version(struct step *read)
         const struct history_attempt *writer = write->entry->attempt;
         if (!writer->commit_tick && writer->end_position < read->position)
             continue;
-        if (sees(read->entry, writer)) {
+        if (sees(read->entry, write->entry)) {
             read->version = writer->number;
             return;
         }

@@ -93,6 +93,8 @@ void record_end(struct txn *txn, uint64_t commit_tick)
     struct history *history = &txn->manager->history;
     if (!txn->attempt)
         return;
+    if (txn->hidden && txn->hold->write_entry)
+        txn->hold->write_entry->is_hidden = true;
     if (commit_tick) {
         for (struct access *access = access_next(txn, NULL); access;
              access = access_next(txn, access)) {

@@ -324,7 +324,7 @@ static int run_step(struct client *client)
     return result;
 }
 
-static void recover(struct client *client)
+static int recover(struct client *client)
 {
     const struct txn_description description = rig_describe(client->txn);
     assert_true(description.error == EDEADLK || description.error == ETIMEDOUT);
@@ -338,6 +338,11 @@ static void recover(struct client *client)
     } else {
         finish(client);
     }
+    if (client->options.kind != TXN_SINGLE || rig_random(2))
+        return 0;
+    const int result = run_single(client);
+    assert_int_not_equal(result, -EDEADLK); /* T10 */
+    return result;
 }
 
 static void move(struct client *client)
@@ -348,7 +353,7 @@ static void move(struct client *client)
     else if (client->is_holding)
         end_hold(client);
     else if (txn_state(client->txn) == TXN_FAILED)
-        recover(client);
+        result = recover(client);
     else
         result = client->options.kind == TXN_SINGLE ? run_single(client) : run_step(client);
 

@@ -202,6 +202,55 @@ static void timestamp_readers_wait_out_a_hold_and_survive_its_end(void **state)
     assert_sees(txn, "a", "7");
 }
 
+/* T10: the caller runs it again at once, so a second loss would repeat for ever. */
+static void a_single_change_that_lost_by_passing_a_waiter_does_not_pass_again(void **state)
+{
+    (void)state;
+    start(TXN_LOCKING, TXN_DETECT);
+    struct txn *txn = rig_begin();
+    struct txn *single = rig_begin_single();
+    hold(true);
+    assert_done(rig_write(txn, "b", "1"));
+    assert_waits(rig_read(txn, "a"));
+    assert_done(rig_write(single, "a", "2"));
+    assert_loses(rig_write(single, "b", "2"));
+    assert_done(txn_restart(single));
+    assert_waits(rig_write(single, "a", "2"));
+}
+
+/* T10 */
+static void a_single_change_upgrades_in_its_turn(void **state)
+{
+    (void)state;
+    start(TXN_LOCKING, TXN_DETECT);
+    struct txn *creator = rig_begin();
+    struct txn *lister = rig_begin();
+    struct txn *single = rig_begin_single();
+    assert_done(rig_access(creator, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_waits(rig_read(lister, "d/"));
+    assert_done(rig_access(single, "d/", TXN_INTENT_SHARED, 0));
+    assert_waits(rig_access(single, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(rig_commit(creator));
+    assert_done(rig_read(lister, "d/"));
+}
+
+/* T10 */
+static void a_cycle_left_to_time_out_traps_no_single_change(void **state)
+{
+    (void)state;
+    start(TXN_LOCKING, TXN_TIMEOUT);
+    struct txn *first = rig_begin();
+    struct txn *second = rig_begin();
+    struct txn *single = rig_begin_single();
+    assert_done(rig_write(first, "a", "1"));
+    assert_done(rig_read(second, "b"));
+    assert_waits(rig_read(second, "a"));
+    assert_done(rig_read(single, "b"));
+    assert_waits(rig_read(single, "a"));
+    assert_waits(rig_write(first, "b", "1"));
+    assert_failed(single);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -215,6 +264,9 @@ int main(void)
         RIG_TEST(who_saw_the_hidden_state_cannot_write_over_the_new),
         RIG_TEST(a_hidden_change_is_no_version_for_younger_transactions),
         RIG_TEST(timestamp_readers_wait_out_a_hold_and_survive_its_end),
+        RIG_TEST(a_single_change_that_lost_by_passing_a_waiter_does_not_pass_again),
+        RIG_TEST(a_single_change_upgrades_in_its_turn),
+        RIG_TEST(a_cycle_left_to_time_out_traps_no_single_change),
     };
     return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
 }
