@@ -112,31 +112,6 @@ static struct store_change change_of(enum store_change_kind kind, const struct s
                                  .size_bytes = size_bytes};
 }
 
-int inode_purge_orphans(struct store *store, const uint64_t *numbers, size_t count)
-{
-    struct purge_keys {
-        struct store_key first, end, orphan;
-    } *keys = calloc(count, sizeof *keys);
-    struct store_change *changes = calloc(2 * count, sizeof *changes);
-    int result = -ENOMEM;
-    if (!keys || !changes)
-        goto cleanup;
-    for (size_t i = 0; i < count; i++) {
-        schema_inode_prefix(&keys[i].first, numbers[i]);
-        schema_inode_prefix(&keys[i].end, numbers[i] + 1);
-        schema_orphan(&keys[i].orphan, numbers[i]);
-        changes[2 * i] = change_of(STORE_DELETE_RANGE, &keys[i].first, keys[i].end.bytes,
-                                   keys[i].end.size_bytes);
-        changes[2 * i + 1] = change_of(STORE_DELETE, &keys[i].orphan, keys[i].orphan.bytes, 0);
-    }
-    uint64_t sequence = 0;
-    result = store_commit(store, changes, 2 * count, true, &sequence);
-cleanup:
-    free(keys);
-    free(changes);
-    return result;
-}
-
 int inode_create_root(struct store *store, uint32_t user, uint32_t group)
 {
     struct store_key first = {0};

@@ -25,9 +25,6 @@ int inode_merge_times(struct tree *tree, uint64_t directory, const struct direct
 /* Removes all of an inode that has no links, in the transaction. */
 int inode_purge(struct tree *tree, uint64_t number);
 
-/* Removes committed orphans in a commit of its own. Nothing can reach them, so it needs no lock. */
-int inode_purge_orphans(struct store *store, const uint64_t *numbers, size_t count);
-
 /* Gives an empty store its root directory. Does nothing to any other. */
 int inode_create_root(struct store *store, uint32_t user, uint32_t group);
 

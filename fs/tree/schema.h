@@ -10,6 +10,7 @@
 
 #include "recovery/store.h"
 
+#include <string.h>
 #include <time.h>
 
 enum {

@@ -1,0 +1,57 @@
+/* Everything that one mount consists of. The lock in kernel/loop.h guards it all. */
+#ifndef FS_FS_H
+#define FS_FS_H
+
+#include "fs/clock.h"
+#include "fs/daemon.h"
+#include "fs/kernel/advisory.h"
+#include "fs/kernel/flush.h"
+#include "fs/kernel/handle.h"
+#include "fs/kernel/hold.h"
+#include "fs/kernel/lease.h"
+#include "fs/kernel/recall.h"
+#include "fs/kernel/wait.h"
+#include "fs/kernel/wire.h"
+#include "fs/process/binding.h"
+#include "fs/process/record.h"
+#include "fs/tree/inode.h"
+#include "fs/upkeep.h"
+
+struct counters {
+    uint64_t requests;
+    uint64_t commits;
+    uint64_t aborts;
+    uint64_t changes; /* outside transactions */
+};
+
+struct fs {
+    const struct daemon_options *options;
+    struct store *store;
+    struct txn_manager *manager;
+    struct loop *loop;
+    struct fuse_session *session;
+    struct wire wire;
+    struct inode_numbers inode_numbers;
+    struct views views;
+    struct processes processes;
+    struct bindings bindings;
+    struct nodes nodes;
+    struct handles handles;
+    struct leases leases;
+    struct recalls recalls;
+    struct waits waits;
+    struct flushes flushes;
+    struct holds holds;
+    struct advisory_locks advisory_locks;
+    struct upkeep upkeep;
+    struct counters counters;
+    uid_t user; /* the daemon's */
+    gid_t group;
+    struct timespec mounted;
+    uint8_t identity[RECORD_IDENTITY_BYTES];
+    uint8_t *scratch; /* LOOP_REQUEST_MAX_BYTES, for a reply that is built without leaving */
+    bool is_stopping; /* no call waits any more */
+    bool is_closing;  /* the loop has ended */
+};
+
+#endif

@@ -1,0 +1,250 @@
+#include "fs/process/proc.h"
+
+#include "fs/clock.h"
+#include "recovery/base/table.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+enum {
+    FILE_BYTES = 4096,
+    CALL_PATIENCE_NS = 2000000
+};
+
+static const uint64_t FIRST_STAMP = UINT64_C(1) << 62;
+
+static int read_text(const char *path, char text[FILE_BYTES])
+{
+    text[0] = '\0';
+    const int fd = open(path, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return errno == ENOENT ? -ESRCH : -errno;
+    const ssize_t size = read(fd, text, FILE_BYTES - 1);
+    const int result = size < 0 ? -errno : 0;
+    close(fd);
+    text[size < 0 ? 0 : size] = '\0';
+    return result;
+}
+
+/* The thread's own files: /proc/PID/stat would sum over all of a process's threads. */
+static int read_file(pid_t thread, const char *name, char text[FILE_BYTES])
+{
+    char path[64];
+    snprintf(path, sizeof path, "/proc/%d/task/%d/%s", thread, thread, name);
+    return read_text(path, text);
+}
+
+static uint64_t number_after(const char *text, const char *label, int base)
+{
+    const char *found = strstr(text, label);
+    return found ? strtoull(found + strlen(label), NULL, base) : 0;
+}
+
+int proc_read_stat(pid_t thread, struct proc_stat *stat)
+{
+    enum {
+        PARENT = 4,
+        FLAGS = 9,
+        FORKED_WITHOUT_EXEC = 0x40,
+        USER_TICKS = 14,
+        SYSTEM_TICKS = 15,
+        START_TICKS = 22
+    };
+    char text[FILE_BYTES];
+    const int result = read_file(thread, "stat", text);
+    const char *name = strchr(text, '(');
+    char *rest = strrchr(text, ')');
+    if (result < 0 || !name || !rest || strlen(rest) < 4)
+        return result < 0 ? result : -ESRCH;
+    *stat = (struct proc_stat){.state = rest[2]};
+    snprintf(stat->command, sizeof stat->command, "%.*s", (int)(rest - name - 1), name + 1);
+    rest += 3;
+    for (int field = PARENT; field <= START_TICKS; field++) {
+        const uint64_t number = strtoull(rest, &rest, 10);
+        if (field == PARENT)
+            stat->parent = (pid_t)number;
+        else if (field == FLAGS)
+            stat->is_fork = number & FORKED_WITHOUT_EXEC;
+        else if (field == USER_TICKS || field == SYSTEM_TICKS)
+            stat->cpu_ticks += number;
+        else if (field == START_TICKS)
+            stat->start_ticks = number;
+    }
+    return 0;
+}
+
+int proc_read_leader(pid_t thread, pid_t *leader)
+{
+    *leader = thread;
+    if (syscall(SYS_tgkill, thread, thread, 0) == 0 || errno == EPERM)
+        return 0;
+    char text[FILE_BYTES];
+    const int result = read_file(thread, "status", text);
+    *leader = (pid_t)number_after(text, "\nTgid:", 10);
+    return result == 0 && *leader <= 0 ? -ESRCH : result;
+}
+
+int proc_read_user(pid_t process, uid_t *user)
+{
+    char text[FILE_BYTES];
+    const int result = read_file(process, "status", text);
+    char *line = strstr(text, "\nUid:");
+    if (result < 0 || !line)
+        return result < 0 ? result : -ESRCH;
+    strtoul(line + strlen("\nUid:"), &line, 10);
+    *user = (uid_t)strtoul(line, NULL, 10); /* the effective one */
+    return 0;
+}
+
+bool proc_is_told_to_stop(pid_t thread)
+{
+    /* The kernel turns any signal that will kill the process into SIGKILL. */
+    const uint64_t stopping = 1U << (SIGHUP - 1) | 1U << (SIGINT - 1) | 1U << (SIGQUIT - 1) |
+                              1U << (SIGABRT - 1) | 1U << (SIGKILL - 1) | 1U << (SIGTERM - 1);
+    char text[FILE_BYTES];
+    if (read_file(thread, "status", text) < 0)
+        return true;
+    const uint64_t pending =
+        number_after(text, "\nSigPnd:", 16) | number_after(text, "\nShdPnd:", 16);
+    return pending & ~number_after(text, "\nSigBlk:", 16) & stopping;
+}
+
+static enum proc_call_kind classify_open(uint64_t flags)
+{
+    if (flags & O_PATH || ((flags & O_ACCMODE) == O_RDONLY && !(flags & O_TRUNC)))
+        return PROC_CALL_OTHER;
+    return (flags & O_ACCMODE) == O_WRONLY && flags & O_TRUNC ? PROC_CALL_BLIND_OPEN
+                                                              : PROC_CALL_WRITING_OPEN;
+}
+
+static enum proc_call_kind classify_call(long number, const uint64_t arguments[3])
+{
+    switch (number) {
+#ifdef SYS_open
+    case SYS_open:
+        return classify_open(arguments[1]);
+    case SYS_creat:
+        return PROC_CALL_BLIND_OPEN;
+    case SYS_rename:
+#endif
+#ifdef SYS_renameat
+    case SYS_renameat:
+#endif
+    case SYS_renameat2:
+        return PROC_CALL_RENAME;
+    case SYS_openat:
+        return classify_open(arguments[2]);
+    case SYS_fchmod:
+    case SYS_fchown:
+    case SYS_fsetxattr:
+    case SYS_fremovexattr:
+        return PROC_CALL_ON_DESCRIPTOR;
+    case SYS_utimensat:
+        return arguments[1] == 0 ? PROC_CALL_ON_DESCRIPTOR : PROC_CALL_OTHER;
+    default:
+        return PROC_CALL_OTHER;
+    }
+}
+
+int proc_read_call(pid_t thread, struct proc_call *call)
+{
+    char text[FILE_BYTES];
+    const uint64_t end_ns = clock_read_ns(CLOCK_MONOTONIC) + CALL_PATIENCE_NS;
+    for (;;) {
+        const int result = read_file(thread, "syscall", text);
+        if (result < 0)
+            return result;
+        if (text[0] != 'r')
+            break;
+        /* "running": it has sent its request, and is about to sleep. */
+        if (clock_read_ns(CLOCK_MONOTONIC) > end_ns)
+            return -EBUSY;
+        sched_yield();
+    }
+    char *rest = text;
+    const long number = strtol(text, &rest, 10);
+    uint64_t arguments[3];
+    for (size_t i = 0; i < 3; i++)
+        arguments[i] = strtoull(rest, &rest, 16);
+    call->kind = classify_call(number, arguments);
+    call->fingerprint = table_hash_bytes(text, strlen(text), (uint64_t)thread) | 1;
+    return 0;
+}
+
+uint64_t proc_new_stamp(uint64_t previous)
+{
+    /* The time since boot keeps the stamps of different mounts and daemons apart. */
+    const uint64_t stamp = FIRST_STAMP + clock_read_ns(CLOCK_BOOTTIME);
+    return stamp > previous ? stamp : previous + 1;
+}
+
+uint64_t proc_read_stamp(pid_t thread, bool is_thorough)
+{
+    struct rlimit limit = {0};
+    char text[FILE_BYTES];
+    if (prlimit(thread, RLIMIT_LOCKS, NULL, &limit) < 0 && errno == EPERM && is_thorough &&
+        read_file(thread, "limits", text) == 0)
+        limit.rlim_cur = number_after(text, "\nMax file locks", 10);
+    return limit.rlim_cur >= FIRST_STAMP && limit.rlim_cur != RLIM_INFINITY ? limit.rlim_cur : 0;
+}
+
+int proc_write_stamp(pid_t process, uint64_t stamp)
+{
+    struct rlimit limit;
+    if (prlimit(process, RLIMIT_LOCKS, NULL, &limit) < 0)
+        return -errno;
+    if (limit.rlim_cur < FIRST_STAMP || limit.rlim_max != RLIM_INFINITY)
+        return -EPERM; /* somebody has set the limit, and it stays theirs */
+    limit.rlim_cur = stamp ? stamp : RLIM_INFINITY;
+    return prlimit(process, RLIMIT_LOCKS, &limit, NULL) < 0 ? -errno : 0;
+}
+
+void proc_read_moment(int load_fd, struct proc_moment *moment)
+{
+    char text[128] = "";
+    const char *last = pread(load_fd, text, sizeof text - 1, 0) > 0 ? strrchr(text, ' ') : NULL;
+    moment->last_pid = last ? (pid_t)strtol(last, NULL, 10) : 0;
+    moment->ticks = clock_read_ns(CLOCK_BOOTTIME) / (1000000000 / (uint64_t)sysconf(_SC_CLK_TCK));
+}
+
+bool proc_started_after(pid_t process, uint64_t start_ticks, const struct proc_moment *moment)
+{
+    /* Within one tick the pids decide; a gap this large means that they wrapped around. */
+    enum {
+        WRAP_GAP = 16384
+    };
+    if (start_ticks != moment->ticks)
+        return start_ticks > moment->ticks;
+    const pid_t gap = process - moment->last_pid;
+    return moment->last_pid == 0 || (gap > 0 && gap < WRAP_GAP) || gap < -WRAP_GAP;
+}
+
+void proc_read_boot_id(char id[PROC_BOOT_ID_BYTES])
+{
+    char text[FILE_BYTES] = "";
+    read_text("/proc/sys/kernel/random/boot_id", text);
+    memcpy(id, text, PROC_BOOT_ID_BYTES);
+}
+
+int proc_each(void (*visit)(void *context, pid_t process), void *context)
+{
+    DIR *directory = opendir("/proc");
+    if (!directory)
+        return -errno;
+    for (const struct dirent *entry; (entry = readdir(directory));) {
+        const pid_t process = (pid_t)strtol(entry->d_name, NULL, 10);
+        if (process > 0)
+            visit(context, process);
+    }
+    closedir(directory);
+    return 0;
+}

@@ -1,0 +1,188 @@
+#include "fs/upkeep.h"
+
+#include "fs/fs.h"
+
+#include <errno.h>
+#include <syslog.h>
+
+enum {
+    SYNC_AFTER_MS = 2000, /* leaves room under the five seconds promised */
+    SWEEP_AFTER_MS = 400,
+    ORPHANS_PER_COMMIT = 256,
+    /* More than can be written between two sweeps. */
+    PLENTY_PAGES = 1 << 20,
+    /* An orphan this large is not kept for a straggler when the space is wanted. */
+    LARGE_PAGES = 16,
+};
+
+static void sync_log(struct fs *fs)
+{
+    const uint64_t sequence = store_sequence(fs->store);
+    loop_leave(fs->loop);
+    const int result = store_sync(fs->store, sequence);
+    loop_reenter(fs->loop);
+    if (result < 0)
+        syslog(LOG_ERR, "cannot flush the image, which is now read-only: %s", strerror(-result));
+}
+
+static void checkpoint(struct fs *fs)
+{
+    fs->upkeep.is_checkpointing = true;
+    loop_leave(fs->loop);
+    /* A commit that needs the checkpoint runs it again, and reports the error to its caller. */
+    const int result = store_wants_checkpoint(fs->store) ? store_checkpoint(fs->store) : 0;
+    loop_reenter(fs->loop);
+    fs->upkeep.is_checkpointing = false;
+    if (result < 0)
+        syslog(LOG_ERR, "a checkpoint failed: %s", strerror(-result));
+}
+
+void upkeep_note_commit(struct fs *fs)
+{
+    struct upkeep *upkeep = &fs->upkeep;
+    if (!upkeep->sync_timer.is_armed)
+        loop_arm(fs->loop, &upkeep->sync_timer, sync_log, clock_now_ms() + SYNC_AFTER_MS);
+    if (!upkeep->is_checkpointing && store_wants_checkpoint(fs->store))
+        loop_arm(fs->loop, &upkeep->checkpoint_timer, checkpoint, 0);
+}
+
+/* ---- Orphans ---- */
+
+struct sweep {
+    bool is_periodic;
+    uint64_t next; /* the inode to go on from */
+    uint64_t removed;
+    bool has_survivors;
+    bool has_open_survivors;
+};
+
+static bool can_go(struct fs *fs, const struct tree *tree, uint64_t number, struct sweep *sweep)
+{
+    if (handles_exist_for(fs, number)) {
+        sweep->has_open_survivors = true;
+        return false;
+    }
+    bool is_condemned = true;
+    for (struct node *node = node_first(fs, number); node; node = node_next(node)) {
+        is_condemned &= node->is_condemned;
+        node->is_condemned |= sweep->is_periodic;
+    }
+    struct inode inode;
+    if (is_condemned || (!sweep->is_periodic && inode_read_locked_part(tree, number, &inode) == 0 &&
+                         inode.pages > LARGE_PAGES))
+        return true;
+    sweep->has_survivors = true;
+    return false;
+}
+
+/* Returns how many it put in the transaction. */
+static int purge_some(struct fs *fs, struct tree *tree, struct sweep *sweep)
+{
+    struct store_key prefix;
+    schema_prefix(&prefix, 0, SCHEMA_ORPHAN);
+    int count = 0;
+    for (size_t seen = 0; seen < ORPHANS_PER_COMMIT; seen++) {
+        struct store_key key;
+        struct schema_key orphan;
+        schema_orphan(&key, sweep->next);
+        int result = tree_seek(tree, &prefix, &key, NULL);
+        schema_parse(&key, &orphan);
+        if (result < 0 || orphan.kind != SCHEMA_ORPHAN) {
+            sweep->next = 0;
+            break;
+        }
+        sweep->next = orphan.number + 1;
+        if (!can_go(fs, tree, orphan.number, sweep))
+            continue;
+        /* Locked like any change, since a restore may be bringing it back. */
+        result = tree_access_file(tree, orphan.number, TXN_EXCLUSIVE, TXN_TRY | TXN_QUIET);
+        sweep->has_survivors |= result < 0;
+        if (result < 0)
+            continue;
+        result = inode_purge(tree, orphan.number);
+        if (result < 0)
+            return result;
+        count++;
+    }
+    return count;
+}
+
+/* One commit's worth. Leaves `next` 0 at the end. What fails is tried again by a later sweep. */
+static void sweep_step(struct fs *fs, struct sweep *sweep)
+{
+    struct tree tree = view_tree(fs, NULL);
+    const struct txn_options options = {.kind = TXN_SINGLE};
+    if (fs->options->store.read_only || txn_begin(fs->manager, &options, &tree.txn) < 0) {
+        sweep->next = 0;
+        return;
+    }
+    txn_allow_reserve(tree.txn);
+    const int count = purge_some(fs, &tree, sweep);
+    uint64_t sequence = 0;
+    if (count > 0 && txn_commit(tree.txn, &sequence) == 0) {
+        sweep->removed += (uint64_t)count;
+        upkeep_note_commit(fs);
+    }
+    txn_free(tree.txn);
+}
+
+static void sweep_periodically(struct fs *fs);
+
+static void schedule_sweep(struct fs *fs, uint64_t delay_ms)
+{
+    struct store_stats stats;
+    store_read_stats(fs->store, &stats);
+    fs->upkeep.is_short_of_space = stats.available_pages < PLENTY_PAGES;
+    loop_arm(fs->loop, &fs->upkeep.orphan_timer, sweep_periodically, clock_now_ms() + delay_ms);
+}
+
+static void sweep_periodically(struct fs *fs)
+{
+    struct upkeep *upkeep = &fs->upkeep;
+    if (upkeep->next_orphan == 0)
+        upkeep->has_news = upkeep->has_survivors = upkeep->has_open_survivors = false;
+    struct sweep sweep = {.is_periodic = true, .next = upkeep->next_orphan};
+    sweep_step(fs, &sweep);
+    upkeep->next_orphan = sweep.next;
+    upkeep->has_survivors |= sweep.has_survivors;
+    upkeep->has_open_survivors |= sweep.has_open_survivors;
+
+    const bool comes_again = sweep.next || upkeep->has_news || upkeep->has_survivors;
+    upkeep->has_orphans = comes_again || upkeep->has_open_survivors;
+    if (comes_again)
+        schedule_sweep(fs, sweep.next ? 1 : SWEEP_AFTER_MS);
+}
+
+void upkeep_note_orphan(struct fs *fs)
+{
+    fs->upkeep.has_orphans = true;
+    upkeep_note_release(fs);
+}
+
+void upkeep_note_release(struct fs *fs)
+{
+    struct upkeep *upkeep = &fs->upkeep;
+    if (!upkeep->has_orphans)
+        return;
+    upkeep->has_news = true;
+    if (!upkeep->orphan_timer.is_armed)
+        schedule_sweep(fs, SWEEP_AFTER_MS);
+}
+
+uint64_t upkeep_remove_orphans(struct fs *fs)
+{
+    struct sweep sweep = {0};
+    do
+        sweep_step(fs, &sweep);
+    while (sweep.next);
+    /* The periodic sweep is still armed, and looks at the survivors. */
+    fs->upkeep.has_news =
+        fs->upkeep.next_orphan != 0 && (sweep.has_survivors || sweep.has_open_survivors);
+    return sweep.removed;
+}
+
+void upkeep_make_room(struct fs *fs)
+{
+    if (fs->upkeep.has_news && fs->upkeep.is_short_of_space)
+        upkeep_remove_orphans(fs);
+}

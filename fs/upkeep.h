@@ -1,0 +1,38 @@
+/*
+ * Work that no call waits for: flushing changes made outside transactions, checkpoints, and
+ * removing orphans. Each runs only because of a change, so an idle mount does nothing.
+ *
+ * An orphan stays while it is open. It also stays briefly while the kernel knows it, for the sake
+ * of a program that looked it up just before it was replaced and is about to open it.
+ */
+#ifndef FS_UPKEEP_H
+#define FS_UPKEEP_H
+
+#include "fs/kernel/loop.h"
+
+struct upkeep {
+    struct timer sync_timer;
+    struct timer checkpoint_timer;
+    struct timer orphan_timer;
+    bool is_checkpointing;
+    bool has_orphans;
+    bool has_news;          /* an orphan may have become removable since the last look */
+    bool is_short_of_space; /* as of the last sweep */
+    bool has_survivors;     /* of the sweep in progress */
+    bool has_open_survivors;
+    uint64_t next_orphan; /* where that sweep goes on */
+};
+
+void upkeep_note_commit(struct fs *fs);
+void upkeep_note_orphan(struct fs *fs);
+
+/* A file was closed, or a node forgotten. */
+void upkeep_note_release(struct fs *fs);
+
+/* Before a change: frees what deleted files hold, if the space could be needed. */
+void upkeep_make_room(struct fs *fs);
+
+/* Removes every orphan that can go, at once, and counts them. */
+uint64_t upkeep_remove_orphans(struct fs *fs);
+
+#endif
