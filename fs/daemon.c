@@ -55,12 +55,10 @@ static void on_request(struct fs *fs, void *bytes, size_t size_bytes)
 
 static void on_event(struct fs *fs, uint32_t tag)
 {
-    if (tag != SIGNAL_TAG) {
+    if (tag == SIGNAL_TAG)
+        loop_stop(fs->loop);
+    else
         process_notice_exit(fs, (pid_t)tag);
-        return;
-    }
-    waits_stop(fs);
-    loop_stop(fs->loop);
 }
 
 static bool is_settled(const struct fs *fs)
@@ -142,7 +140,7 @@ static int open_store(struct daemon *daemon)
 static int start_parts(struct daemon *daemon)
 {
     struct fs *fs = &daemon->fs;
-    const struct loop_callbacks callbacks = {on_request, on_event, settle, is_settled};
+    const struct loop_callbacks callbacks = {on_request, on_event, waits_stop, settle, is_settled};
     const struct txn_observer observer = {on_wake, on_failure, report_put_item, schema_merge_times,
                                           fs};
     fs->scratch = malloc(LOOP_REQUEST_MAX_BYTES);
@@ -158,13 +156,6 @@ static int start_parts(struct daemon *daemon)
         return fail(daemon, result, "cannot start: %s", strerror(-result));
     daemon->report.removed_orphans = upkeep_remove_orphans(fs);
     return 0;
-}
-
-/* Calls that still wait are answered, so this comes before the session ends. */
-static void stop_serving(struct fs *fs)
-{
-    waits_stop(fs);
-    fs->is_closing = true;
 }
 
 static void stop_parts(struct fs *fs)
@@ -234,7 +225,7 @@ static int serve(struct daemon *daemon, int signal_fd)
         result = loop_watch(fs->loop, signal_fd, SIGNAL_TAG);
     if (result == 0)
         result = loop_run(fs->loop, fs->wire.fd);
-    stop_serving(fs);
+
     fuse_session_unmount(fs->session);
     return result < 0 ? fail(daemon, result, "cannot serve %s: %s", path, strerror(-result)) : 0;
 }

@@ -198,6 +198,7 @@ static bool must_stop(struct loop *loop)
 void loop_stop(struct loop *loop)
 {
     loop->is_stopping = true;
+    loop->callbacks.stop(loop->fs);
 }
 
 static void go_away(struct loop *loop)
@@ -262,7 +263,8 @@ static void lead(struct loop *loop, void *buffer)
         if (size < 0) {
             /* The lead is kept, so that nobody polls a device that is gone. */
             loop->result = size == -ENODEV || size == -ECONNABORTED ? 0 : (int)size;
-            loop->is_stopping = true;
+            loop_stop(loop);
+            loop->callbacks.settle(loop->fs);
             return;
         }
         loop->callbacks.request(loop->fs, buffer, (size_t)size);

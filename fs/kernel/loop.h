@@ -25,6 +25,7 @@ enum {
 struct loop_callbacks {
     void (*request)(struct fs *fs, void *bytes, size_t size_bytes);
     void (*event)(struct fs *fs, uint32_t tag);
+    void (*stop)(struct fs *fs);             /* the loop is about to end */
     void (*settle)(struct fs *fs);           /* after each request, event and timer */
     bool (*is_settled)(const struct fs *fs); /* if not, a thread that leaves has another do it */
 };
