@@ -111,7 +111,7 @@ static struct command analyze = {
     .name = "analyze",
     .rank = 200,
     .usage = "[OPTION...] FILE | - | -e TEXT | --equivalent A B",
-    .summary = "Says whether a schedule or a history is serializable, recoverable and strict",
+    .summary = "say whether a schedule is serializable, recoverable and strict",
     .help = "  -e TEXT           the schedule itself, as in -e 'r1(x) w2(x) w1(x) c1 c2'\n"
             "  --all-orders      list every conflict-equivalent serial order\n"
             "  --dot             draw the precedence graph for Graphviz\n"

@@ -58,7 +58,7 @@ static struct command replay = {
     .name = "replay",
     .rank = 220,
     .usage = "--method " METHOD_NAMES " FILE | - | -e TEXT",
-    .summary = "Recovers a log in textbook notation, step by step",
+    .summary = "recover a log in textbook notation, step by step",
     .help = "Records, one a line or between semicolons; the crash comes after the last:\n"
             "  start T1, read T1 A, write T1 A [OLD] NEW, commit T1, abort T1, checkpoint\n"
             "  <T1 start>, <T1, A, 1000, 950>, [write_item, T1, A, 1000, 950]\n"
