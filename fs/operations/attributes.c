@@ -218,7 +218,9 @@ static int set_directory_attributes(struct call *call, struct inode *inode)
 
 static int set_file_attributes(struct call *call, struct inode *inode)
 {
-    int result = call_lock_inode(call, 0, inode);
+    /* An overwrite that makes this transaction's content obsolete does not set these. */
+    const bool must_last = call->flags & (FUSE_SET_ATTR_MODE | SETS_OWNER);
+    int result = call_lock_inode(call, must_last ? TXN_STRUCTURAL : 0, inode);
     if (result == 0)
         result = tree_start_writing(&call->tree);
     if (result == 0 && call->flags & FUSE_SET_ATTR_SIZE) {

@@ -93,7 +93,7 @@ static int run_change(struct call *call)
     size_t size_bytes = 0;
     int result = call->size_bytes > XATTR_MAX_BYTES ? -E2BIG : check_name(name);
     if (result == 0)
-        result = call_lock_inode(call, 0, &inode);
+        result = call_lock_inode(call, TXN_STRUCTURAL, &inode);
     if (result < 0)
         return result;
     result = xattr_read(tree, inode.number, name, NULL, &size_bytes);

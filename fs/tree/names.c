@@ -47,7 +47,7 @@ static int lock_free_place(struct tree *tree, const struct link *place, struct i
 /* Locks the inode that an entry leads to. */
 static int lock_target(struct tree *tree, const struct entry *entry, struct inode *inode)
 {
-    const int result = tree_access_file(tree, entry->inode, TXN_EXCLUSIVE, 0);
+    const int result = tree_access_file(tree, entry->inode, TXN_EXCLUSIVE, TXN_STRUCTURAL);
     const int found = result < 0 ? result : inode_read_locked_part(tree, entry->inode, inode);
     return found == -ENOENT ? -EIO : found;
 }
@@ -117,7 +117,7 @@ int names_link(struct tree *tree, const struct link *place, struct inode *inode)
     struct inode directory;
     int result = lock_free_place(tree, place, &directory);
     if (result == 0)
-        result = tree_access_file(tree, inode->number, TXN_EXCLUSIVE, 0);
+        result = tree_access_file(tree, inode->number, TXN_EXCLUSIVE, TXN_STRUCTURAL);
     if (result == 0)
         result = inode_read_locked_part(tree, inode->number, inode);
     if (result < 0)
