@@ -1,24 +1,25 @@
 /* What users steer themselves: savepoints, taking all locks at once, and early release. */
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 static struct txn *first;
 static struct txn *second;
 
 static void start(bool releases_early)
 {
-    rig_start((struct txn_manager_options){.releases_early = releases_early});
-    first = rig_begin();
-    second = rig_begin();
+    stage_start((struct txn_manager_options){.releases_early = releases_early});
+    first = stage_begin();
+    second = stage_begin();
 }
 
 static int unlock(struct txn *txn, const char *item)
 {
-    return txn_unlock(txn, rig_key(item), false);
+    return txn_unlock(txn, stage_key(item), false);
 }
 
 static int claim_a_and_b(struct txn *txn)
 {
-    const struct txn_claim claims[] = {{*rig_key("a"), TXN_EXCLUSIVE}, {*rig_key("b"), TXN_SHARED}};
+    const struct txn_claim claims[] = {{*stage_key("a"), TXN_EXCLUSIVE},
+                                       {*stage_key("b"), TXN_SHARED}};
     return txn_access_all(txn, claims, 2);
 }
 
@@ -26,19 +27,19 @@ static void rolling_back_undoes_writes_locks_and_upgrades(void **state)
 {
     (void)state;
     start(false);
-    assert_done(rig_read(first, "a"));
+    assert_done(stage_read(first, "a"));
     assert_done(txn_savepoint(first, "s"));
-    assert_done(rig_write(first, "a", "1"));
+    assert_done(stage_write(first, "a", "1"));
     assert_done(txn_savepoint(first, "t"));
-    assert_done(rig_write(first, "b", "1"));
-    assert_waits(rig_read(second, "a"));
+    assert_done(stage_write(first, "b", "1"));
+    assert_waits(stage_read(second, "a"));
     assert_done(txn_rollback_to(first, "s"));
 
-    assert_string_equal(rig_list(first, ""), "");
-    assert_true(rig_was_woken(second));
-    assert_done(rig_write(second, "b", "2"));
-    assert_true(txn_holds(first, rig_key("a"), TXN_SHARED));
-    assert_false(txn_has_asked(first, rig_key("b")));
+    assert_string_equal(stage_list(first, ""), "");
+    assert_true(stage_was_woken(second));
+    assert_done(stage_write(second, "b", "2"));
+    assert_true(txn_holds(first, stage_key("a"), TXN_SHARED));
+    assert_false(txn_has_asked(first, stage_key("b")));
     assert_int_equal(txn_rollback_to(first, "t"), -ENOENT);
     assert_done(txn_rollback_to(first, "s"));
 }
@@ -48,16 +49,16 @@ static void the_newest_of_a_name_counts(void **state)
     (void)state;
     start(false);
     assert_done(txn_savepoint(first, "s"));
-    assert_done(rig_write(first, "a", "1"));
+    assert_done(stage_write(first, "a", "1"));
     assert_done(txn_savepoint(first, "s"));
-    assert_done(rig_write(first, "a", "2"));
+    assert_done(stage_write(first, "a", "2"));
     assert_done(txn_rollback_to(first, "s"));
     assert_sees(first, "a", "1");
-    assert_int_equal(txn_forget_writes(first, rig_key("a")), -EBUSY);
+    assert_int_equal(txn_forget_writes(first, stage_key("a")), -EBUSY);
     assert_done(txn_release_savepoint(first, "s"));
     assert_done(txn_rollback_to(first, "s"));
     assert_sees(first, "a", "-");
-    assert_int_equal(rig_describe(first).lock_count, 0);
+    assert_int_equal(stage_describe(first).lock_count, 0);
     assert_done(txn_release_savepoint(first, "s"));
     assert_int_equal(txn_release_savepoint(first, "s"), -ENOENT);
 }
@@ -66,14 +67,14 @@ static void rolling_back_drops_only_the_newer_debts(void **state)
 {
     (void)state;
     start(false);
-    assert_done(rig_write(second, "a", "2"));
-    assert_done(rig_write(second, "b", "2"));
-    assert_waits(rig_access(first, "a", TXN_SHARED, TXN_DEFER));
+    assert_done(stage_write(second, "a", "2"));
+    assert_done(stage_write(second, "b", "2"));
+    assert_waits(stage_access(first, "a", TXN_SHARED, TXN_DEFER));
     assert_done(txn_savepoint(first, "s"));
-    assert_waits(rig_access(first, "b", TXN_SHARED, TXN_DEFER));
+    assert_waits(stage_access(first, "b", TXN_SHARED, TXN_DEFER));
     assert_done(txn_rollback_to(first, "s"));
-    assert_false(txn_has_asked(first, rig_key("b")));
-    assert_done(rig_commit(second));
+    assert_false(txn_has_asked(first, stage_key("b")));
+    assert_done(stage_commit(second));
     assert_loses(txn_settle(first));
 }
 
@@ -81,66 +82,66 @@ static void rolling_back_drops_only_the_newer_debts(void **state)
 static void make_victim(const char *contested)
 {
     start(false);
-    rig_free(second);
-    second = rig_begin_with((struct txn_options){.rollbacks = 1});
-    assert_done(rig_write(second, "z", "2"));
-    assert_done(rig_write(first, "a", "1"));
+    stage_free(second);
+    second = stage_begin_with((struct txn_options){.rollbacks = 1});
+    assert_done(stage_write(second, "z", "2"));
+    assert_done(stage_write(first, "a", "1"));
     assert_done(txn_savepoint(first, "before b"));
-    assert_done(rig_write(first, "b", "1"));
+    assert_done(stage_write(first, "b", "1"));
     assert_done(txn_savepoint(first, "before c"));
-    assert_done(rig_write(first, "c", "1"));
-    assert_waits(rig_read(second, contested));
-    assert_loses(rig_read(first, "z"));
-    assert_done(rig_read(second, contested));
+    assert_done(stage_write(first, "c", "1"));
+    assert_waits(stage_read(second, contested));
+    assert_loses(stage_read(first, "z"));
+    assert_done(stage_read(second, contested));
 }
 
 static void a_victim_loses_only_what_breaks_the_cycle(void **state)
 {
     (void)state;
     make_victim("c");
-    assert_string_equal(rig_describe(first).savepoint, "before c");
+    assert_string_equal(stage_describe(first).savepoint, "before c");
     make_victim("a");
-    assert_null(rig_describe(first).savepoint);
+    assert_null(stage_describe(first).savepoint);
     assert_int_equal(txn_rollback_to(first, "before b"), -ENOENT);
 
     make_victim("b");
-    assert_string_equal(rig_describe(first).savepoint, "before b");
+    assert_string_equal(stage_describe(first).savepoint, "before b");
     assert_sees(first, "a", "-");
-    assert_int_equal(rig_commit(first), -ECANCELED);
-    assert_waits(rig_read(second, "a"));
+    assert_int_equal(stage_commit(first), -ECANCELED);
+    assert_waits(stage_read(second, "a"));
     assert_int_equal(txn_rollback_to(first, "before c"), -ENOENT);
     assert_done(txn_rollback_to(first, "before b"));
-    assert_done(rig_commit(first));
-    assert_string_equal(rig_list(NULL, ""), "a=1 ");
+    assert_done(stage_commit(first));
+    assert_string_equal(stage_list(NULL, ""), "a=1 ");
 }
 
 static void failing_a_victim_again_drops_the_rest(void **state)
 {
     (void)state;
     make_victim("b");
-    assert_waits(rig_read(second, "a"));
+    assert_waits(stage_read(second, "a"));
     txn_fail(first, ECANCELED, "given up");
-    assert_done(rig_read(second, "a"));
-    assert_null(rig_describe(first).savepoint);
+    assert_done(stage_read(second, "a"));
+    assert_null(stage_describe(first).savepoint);
 }
 
 static void claims_are_granted_together_or_not_at_all(void **state)
 {
     (void)state;
     start(false);
-    assert_done(rig_write(second, "b", "2"));
+    assert_done(stage_write(second, "b", "2"));
     assert_waits(claim_a_and_b(first));
     assert_waits(claim_a_and_b(first));
-    assert_int_equal(rig_describe(first).lock_count, 0);
-    struct txn *third = rig_begin();
-    assert_done(rig_read(third, "a"));
-    assert_done(rig_commit(second));
+    assert_int_equal(stage_describe(first).lock_count, 0);
+    struct txn *third = stage_begin();
+    assert_done(stage_read(third, "a"));
+    assert_done(stage_commit(second));
     assert_waits(claim_a_and_b(first));
-    assert_int_equal(rig_describe(first).lock_count, 0);
-    assert_done(rig_commit(third));
+    assert_int_equal(stage_describe(first).lock_count, 0);
+    assert_done(stage_commit(third));
     assert_done(claim_a_and_b(first));
-    assert_true(txn_holds(first, rig_key("a"), TXN_EXCLUSIVE));
-    assert_true(txn_holds(first, rig_key("b"), TXN_SHARED));
+    assert_true(txn_holds(first, stage_key("a"), TXN_EXCLUSIVE));
+    assert_true(txn_holds(first, stage_key("b"), TXN_SHARED));
 }
 
 /* T10 */
@@ -148,69 +149,69 @@ static void one_who_waits_for_claims_steps_out_of_a_cycle(void **state)
 {
     (void)state;
     start(false);
-    struct txn *third = rig_begin();
-    assert_done(rig_read(second, "a"));
-    assert_done(rig_write(third, "c", "3"));
+    struct txn *third = stage_begin();
+    assert_done(stage_read(second, "a"));
+    assert_done(stage_write(third, "c", "3"));
     assert_waits(claim_a_and_b(first));
-    assert_waits(rig_read(third, "a"));
-    assert_waits(rig_read(second, "c"));
-    assert_done(rig_read(third, "a"));
-    assert_true(rig_was_woken(first));
+    assert_waits(stage_read(third, "a"));
+    assert_waits(stage_read(second, "c"));
+    assert_done(stage_read(third, "a"));
+    assert_true(stage_was_woken(first));
     assert_waits(claim_a_and_b(first));
-    assert_int_equal(rig_stats().conflicts, 0);
+    assert_int_equal(stage_stats().conflicts, 0);
 }
 
 static void claims_renew_a_snapshot(void **state)
 {
     (void)state;
     start(false);
-    struct txn *txn = rig_begin_with((struct txn_options){.isolation = TXN_SNAPSHOT});
-    assert_done(rig_write(first, "a", "1"));
+    struct txn *txn = stage_begin_with((struct txn_options){.isolation = TXN_SNAPSHOT});
+    assert_done(stage_write(first, "a", "1"));
     assert_waits(claim_a_and_b(txn));
-    assert_done(rig_commit(first));
+    assert_done(stage_commit(first));
     assert_done(claim_a_and_b(txn));
     assert_sees(txn, "a", "1");
-    assert_done(rig_write(txn, "a", "2"));
+    assert_done(stage_write(txn, "a", "2"));
 }
 
 static void unlocking_starts_the_shrinking_phase(void **state)
 {
     (void)state;
     start(false);
-    assert_done(rig_read(first, "a"));
-    assert_done(rig_write(first, "b", "1"));
-    assert_done(rig_access(first, "c", TXN_EXCLUSIVE, 0));
+    assert_done(stage_read(first, "a"));
+    assert_done(stage_write(first, "b", "1"));
+    assert_done(stage_access(first, "c", TXN_EXCLUSIVE, 0));
     assert_int_equal(unlock(first, "b"), -EBUSY);
     assert_int_equal(unlock(first, "z"), -ENOENT);
-    assert_int_equal(txn_unlock(first, rig_key("a"), true), -ENOENT);
-    assert_false(rig_describe(first).is_shrinking);
+    assert_int_equal(txn_unlock(first, stage_key("a"), true), -ENOENT);
+    assert_false(stage_describe(first).is_shrinking);
 
-    assert_waits(rig_write(second, "a", "2"));
+    assert_waits(stage_write(second, "a", "2"));
     assert_done(unlock(first, "a"));
-    assert_done(rig_write(second, "a", "2"));
-    assert_done(txn_unlock(first, rig_key("c"), true));
-    assert_done(rig_read(second, "c"));
-    assert_int_equal(rig_read(first, "a"), -ENOLCK);
-    assert_int_equal(rig_write(first, "c", "1"), -ENOLCK);
-    assert_done(rig_read(first, "c"));
-    assert_done(rig_write(first, "b", "11"));
-    assert_done(rig_commit(first));
+    assert_done(stage_write(second, "a", "2"));
+    assert_done(txn_unlock(first, stage_key("c"), true));
+    assert_done(stage_read(second, "c"));
+    assert_int_equal(stage_read(first, "a"), -ENOLCK);
+    assert_int_equal(stage_write(first, "c", "1"), -ENOLCK);
+    assert_done(stage_read(first, "c"));
+    assert_done(stage_write(first, "b", "11"));
+    assert_done(stage_commit(first));
 }
 
 /* `second` builds on the a that `first` released, and releases its own. Returns a third reader. */
 static struct txn *make_chain(void)
 {
     start(true);
-    struct txn *third = rig_begin();
-    assert_done(rig_write(first, "a", "1"));
-    assert_done(rig_put(first, "a.1", "part"));
-    assert_done(rig_write(first, "b", "private"));
+    struct txn *third = stage_begin();
+    assert_done(stage_write(first, "a", "1"));
+    assert_done(stage_put(first, "a.1", "part"));
+    assert_done(stage_write(first, "b", "private"));
     assert_done(unlock(first, "a"));
-    assert_done(rig_write(second, "a", "2"));
-    assert_done(txn_unlock(second, rig_key("a"), true));
-    assert_done(rig_read(third, "a"));
-    assert_string_equal(rig_list(third, ""), "a=2 a.1=part ");
-    assert_string_equal(rig_list(NULL, ""), "");
+    assert_done(stage_write(second, "a", "2"));
+    assert_done(txn_unlock(second, stage_key("a"), true));
+    assert_done(stage_read(third, "a"));
+    assert_string_equal(stage_list(third, ""), "a=2 a.1=part ");
+    assert_string_equal(stage_list(NULL, ""), "");
     return third;
 }
 
@@ -219,21 +220,21 @@ static void borrowers_commit_after_their_lenders(void **state)
 {
     (void)state;
     struct txn *third = make_chain();
-    struct txn *single = rig_begin_single();
-    struct txn *weak = rig_begin_with((struct txn_options){.isolation = TXN_READ_COMMITTED});
-    assert_waits(rig_read(single, "a"));
-    assert_done(rig_read(weak, "a"));
+    struct txn *single = stage_begin_single();
+    struct txn *weak = stage_begin_with((struct txn_options){.isolation = TXN_READ_COMMITTED});
+    assert_waits(stage_read(single, "a"));
+    assert_done(stage_read(weak, "a"));
     assert_sees(weak, "a", "-");
-    assert_waits(rig_commit(third));
-    assert_waits(rig_commit(second));
-    assert_true(rig_describe(second).is_waiting);
-    assert_done(rig_commit(first));
-    assert_true(rig_was_woken(second));
-    assert_false(rig_was_woken(third));
-    assert_false(rig_was_woken(single));
-    assert_done(rig_commit(second));
-    assert_done(rig_commit(third));
-    assert_done(rig_read(single, "a"));
+    assert_waits(stage_commit(third));
+    assert_waits(stage_commit(second));
+    assert_true(stage_describe(second).is_waiting);
+    assert_done(stage_commit(first));
+    assert_true(stage_was_woken(second));
+    assert_false(stage_was_woken(third));
+    assert_false(stage_was_woken(single));
+    assert_done(stage_commit(second));
+    assert_done(stage_commit(third));
+    assert_done(stage_read(single, "a"));
     assert_sees(single, "a", "2");
 }
 
@@ -242,11 +243,11 @@ static void an_abort_cascades(void **state)
 {
     (void)state;
     struct txn *third = make_chain();
-    rig_free(first);
+    stage_free(first);
     assert_reason(second, "cascade: transaction 1 released a early, then aborted");
     assert_failed(third);
-    assert_int_equal(rig_describe(third).error, EDEADLK);
-    assert_string_equal(rig_list(third, ""), "");
+    assert_int_equal(stage_describe(third).error, EDEADLK);
+    assert_string_equal(stage_list(third, ""), "");
 }
 
 /* T12 */
@@ -254,35 +255,35 @@ static void what_was_lent_cannot_be_taken_back(void **state)
 {
     (void)state;
     start(true);
-    assert_done(rig_access(first, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(stage_access(first, "d/", TXN_INTENT_EXCLUSIVE, 0));
     assert_done(txn_savepoint(first, "before"));
-    assert_done(rig_write(first, "d/x", "1"));
+    assert_done(stage_write(first, "d/x", "1"));
     assert_done(txn_savepoint(first, "after"));
     assert_int_equal(unlock(first, "d/"), -EBUSY);
     assert_done(unlock(first, "d/x"));
     assert_int_equal(txn_rollback_to(first, "before"), -EBUSY);
     assert_done(txn_rollback_to(first, "after"));
     assert_done(txn_release_savepoint(first, "before"));
-    assert_int_equal(txn_forget_writes(first, rig_key("d/x")), -EBUSY);
-    assert_done(rig_read(second, "d/x"));
+    assert_int_equal(txn_forget_writes(first, stage_key("d/x")), -EBUSY);
+    assert_done(stage_read(second, "d/x"));
     assert_sees(second, "d/x", "1");
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(rolling_back_undoes_writes_locks_and_upgrades),
-        RIG_TEST(the_newest_of_a_name_counts),
-        RIG_TEST(rolling_back_drops_only_the_newer_debts),
-        RIG_TEST(a_victim_loses_only_what_breaks_the_cycle),
-        RIG_TEST(failing_a_victim_again_drops_the_rest),
-        RIG_TEST(claims_are_granted_together_or_not_at_all),
-        RIG_TEST(one_who_waits_for_claims_steps_out_of_a_cycle),
-        RIG_TEST(claims_renew_a_snapshot),
-        RIG_TEST(unlocking_starts_the_shrinking_phase),
-        RIG_TEST(borrowers_commit_after_their_lenders),
-        RIG_TEST(an_abort_cascades),
-        RIG_TEST(what_was_lent_cannot_be_taken_back),
+        STAGE_TEST(rolling_back_undoes_writes_locks_and_upgrades),
+        STAGE_TEST(the_newest_of_a_name_counts),
+        STAGE_TEST(rolling_back_drops_only_the_newer_debts),
+        STAGE_TEST(a_victim_loses_only_what_breaks_the_cycle),
+        STAGE_TEST(failing_a_victim_again_drops_the_rest),
+        STAGE_TEST(claims_are_granted_together_or_not_at_all),
+        STAGE_TEST(one_who_waits_for_claims_steps_out_of_a_cycle),
+        STAGE_TEST(claims_renew_a_snapshot),
+        STAGE_TEST(unlocking_starts_the_shrinking_phase),
+        STAGE_TEST(borrowers_commit_after_their_lenders),
+        STAGE_TEST(an_abort_cascades),
+        STAGE_TEST(what_was_lent_cannot_be_taken_back),
     };
-    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+    return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);
 }

@@ -1,52 +1,52 @@
 /* What the history shows, and what it leaves out. */
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 #include "txn/history/history.h"
 
 #include <string.h>
 
-#define assert_history(text) assert_string_equal(rig_print(txn_print_history, 0), text)
+#define assert_history(text) assert_string_equal(stage_print(txn_print_history, 0), text)
 
 static struct txn *first;
 static struct txn *second;
 
 static void start(enum txn_protocol protocol, enum txn_isolation isolation)
 {
-    rig_start((struct txn_manager_options){.protocol = protocol, .keeps_history = true});
-    first = rig_begin_with((struct txn_options){.isolation = isolation, .user = 10});
-    second = rig_begin_with((struct txn_options){.isolation = isolation, .user = 20});
+    stage_start((struct txn_manager_options){.protocol = protocol, .keeps_history = true});
+    first = stage_begin_with((struct txn_options){.isolation = isolation, .user = 10});
+    second = stage_begin_with((struct txn_options){.isolation = isolation, .user = 20});
 }
 
 static void operations_appear_as_they_take_effect(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_SERIALIZABLE);
-    assert_done(rig_read(first, "a"));
-    assert_done(rig_read(first, "a"));
-    assert_done(rig_access(first, "quiet", TXN_EXCLUSIVE, TXN_QUIET));
-    assert_done(rig_access(first, "d/", TXN_INTENT_EXCLUSIVE, 0));
-    assert_waits(rig_write(second, "a", "2"));
-    assert_done(rig_write(first, "b c\n", "1"));
-    assert_done(rig_read(first, "b c\n"));
-    assert_done(rig_commit(first));
-    rig_set("z", "3");
-    rig_free(second);
+    assert_done(stage_read(first, "a"));
+    assert_done(stage_read(first, "a"));
+    assert_done(stage_access(first, "quiet", TXN_EXCLUSIVE, TXN_QUIET));
+    assert_done(stage_access(first, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_waits(stage_write(second, "a", "2"));
+    assert_done(stage_write(first, "b c\n", "1"));
+    assert_done(stage_read(first, "b c\n"));
+    assert_done(stage_commit(first));
+    stage_set("z", "3");
+    stage_free(second);
     assert_history("r1(a) w1(\"b c\\n\") w1(d/) c1\nw2(a) w3(z) c3\na2\n");
-    assert_string_equal(rig_print(txn_print_history, 20), "w2(a) a2\n");
+    assert_string_equal(stage_print(txn_print_history, 20), "w2(a) a2\n");
 }
 
 static void what_was_taken_back_is_left_out(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_SERIALIZABLE);
-    assert_done(rig_read(first, "a"));
-    assert_done(txn_replace_read(first, rig_key("a"), TXN_EXCLUSIVE, TXN_BLIND));
-    assert_done(rig_read(first, "b"));
+    assert_done(stage_read(first, "a"));
+    assert_done(txn_replace_read(first, stage_key("a"), TXN_EXCLUSIVE, TXN_BLIND));
+    assert_done(stage_read(first, "b"));
     assert_done(txn_savepoint(first, "s"));
-    assert_done(rig_write(first, "b", "1"));
-    assert_done(rig_read(first, "c"));
+    assert_done(stage_write(first, "b", "1"));
+    assert_done(stage_read(first, "c"));
     assert_done(txn_rollback_to(first, "s"));
-    assert_done(rig_commit(first));
+    assert_done(stage_commit(first));
     assert_history("w1(a) r1(b) c1\n");
 }
 
@@ -54,12 +54,12 @@ static void a_restart_has_a_number_of_its_own(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_SERIALIZABLE);
-    assert_done(rig_write(first, "a", "1"));
+    assert_done(stage_write(first, "a", "1"));
     txn_fail(first, EDEADLK, "lost");
     assert_done(txn_restart(first));
-    assert_done(rig_write(first, "a", "1"));
-    assert_done(rig_commit(first));
-    rig_set("a", "2");
+    assert_done(stage_write(first, "a", "1"));
+    assert_done(stage_commit(first));
+    stage_set("a", "2");
     assert_history("w1(a) a1\nw3(a) c3\nw4(a) c4\n");
 }
 
@@ -67,15 +67,15 @@ static void a_lookup_is_no_read_of_the_file(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_SERIALIZABLE);
-    assert_done(rig_read(first, "#a"));
-    assert_done(rig_write(first, "a", "1"));
-    assert_done(rig_read(second, "#a"));
-    assert_waits(rig_read(second, "a"));
-    assert_done(rig_commit(first));
-    assert_done(rig_read(second, "#b"));
-    assert_done(rig_read(second, "b"));
-    assert_done(rig_write(second, "b", "2"));
-    assert_done(rig_commit(second));
+    assert_done(stage_read(first, "#a"));
+    assert_done(stage_write(first, "a", "1"));
+    assert_done(stage_read(second, "#a"));
+    assert_waits(stage_read(second, "a"));
+    assert_done(stage_commit(first));
+    assert_done(stage_read(second, "#b"));
+    assert_done(stage_read(second, "b"));
+    assert_done(stage_write(second, "b", "2"));
+    assert_done(stage_commit(second));
     assert_history("w1(a) c1\nr2(a) r2(b) w2(b) c2\n");
 }
 
@@ -83,12 +83,12 @@ static void a_read_of_an_older_version_names_its_writer(void **state)
 {
     (void)state;
     start(TXN_MULTIVERSION, TXN_SERIALIZABLE);
-    assert_done(rig_write(first, "a", "1"));
-    assert_done(rig_commit(first));
-    rig_set("a", "3");
-    rig_set("b", "4");
-    assert_done(rig_read(second, "a"));
-    assert_done(rig_read(second, "b"));
+    assert_done(stage_write(first, "a", "1"));
+    assert_done(stage_commit(first));
+    stage_set("a", "3");
+    stage_set("b", "4");
+    assert_done(stage_read(second, "a"));
+    assert_done(stage_read(second, "b"));
     assert_history("w1(a) c1\nw3(a) c3\nw4(b) c4\nr2(a@1) r2(b@0)\n");
 }
 
@@ -96,11 +96,11 @@ static void optimistic_writes_take_effect_at_commit(void **state)
 {
     (void)state;
     start(TXN_OPTIMISTIC, TXN_SERIALIZABLE);
-    assert_done(rig_write(first, "a", "1"));
-    assert_done(rig_write(second, "b", "2"));
-    assert_done(rig_read(second, "a"));
-    assert_done(rig_commit(first));
-    assert_loses(rig_commit(second));
+    assert_done(stage_write(first, "a", "1"));
+    assert_done(stage_write(second, "b", "2"));
+    assert_done(stage_read(second, "a"));
+    assert_done(stage_commit(first));
+    assert_loses(stage_commit(second));
     assert_history("r2(a) w1(a) c1\na2\n");
 }
 
@@ -109,11 +109,11 @@ static void thomas_shows_the_writes_in_the_order_in_which_they_land(void **state
     (void)state;
     for (int drops = 0; drops < 2; drops++) {
         start(TXN_THOMAS, TXN_SERIALIZABLE);
-        assert_done(rig_read(first, "a"));
-        assert_done(rig_write_blind(second, "a", "2"));
-        assert_done(rig_write_blind(first, "a", "1"));
-        assert_done(rig_commit(drops ? second : first));
-        assert_done(rig_commit(drops ? first : second));
+        assert_done(stage_read(first, "a"));
+        assert_done(stage_write_blind(second, "a", "2"));
+        assert_done(stage_write_blind(first, "a", "1"));
+        assert_done(stage_commit(drops ? second : first));
+        assert_done(stage_commit(drops ? first : second));
         assert_history(drops ? "r1(a) w2(a) c2\nc1\n" : "r1(a) w1(a) c1\nw2(a) c2\n");
     }
 }
@@ -122,15 +122,15 @@ static void a_lost_update_shows_under_read_committed(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_READ_COMMITTED);
-    assert_done(rig_write(first, "a", "1"));
-    assert_done(rig_read(second, "a"));
-    assert_done(rig_commit(first));
-    assert_done(rig_write(second, "a", "2"));
-    assert_done(rig_commit(second));
+    assert_done(stage_write(first, "a", "1"));
+    assert_done(stage_read(second, "a"));
+    assert_done(stage_commit(first));
+    assert_done(stage_write(second, "a", "2"));
+    assert_done(stage_commit(second));
     assert_history("w1(a) r2(a@0) c1\nw2(a) c2\n");
     bool is_serializable;
     bool is_strict;
-    rig_analyze_history(&is_serializable, &is_strict);
+    stage_analyze_history(&is_serializable, &is_strict);
     assert_false(is_serializable);
 }
 
@@ -138,11 +138,11 @@ static void a_repeated_read_shows_if_it_saw_something_new(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_READ_COMMITTED);
-    assert_done(rig_read(first, "a"));
-    rig_set("b", "3");
-    assert_done(rig_read(first, "a"));
-    rig_set("a", "4");
-    assert_done(rig_read(first, "a"));
+    assert_done(stage_read(first, "a"));
+    stage_set("b", "3");
+    assert_done(stage_read(first, "a"));
+    stage_set("a", "4");
+    assert_done(stage_read(first, "a"));
     assert_history("r1(a) w3(b) c3\nw4(a) c4\nr1(a)\n");
 }
 
@@ -151,13 +151,13 @@ static void a_long_history_is_cut_and_says_so(void **state)
     (void)state;
     start(TXN_LOCKING, TXN_SERIALIZABLE);
     assert_done(txn_savepoint(first, "s"));
-    assert_done(rig_read(first, "oldest"));
+    assert_done(stage_read(first, "oldest"));
     char name[STORE_KEY_MAX_BYTES];
     for (size_t index = 0; index < HISTORY_MAX_BYTES / sizeof name; index++) {
         snprintf(name, sizeof name, "%0*zu", (int)sizeof name - 1, index);
-        assert_done(rig_read(second, name));
+        assert_done(stage_read(second, name));
     }
-    const char *text = rig_print(txn_print_history, 0);
+    const char *text = stage_print(txn_print_history, 0);
     assert_int_equal(strncmp(text, "# truncated", strlen("# truncated")), 0);
     assert_null(strstr(text, "oldest"));
     assert_non_null(strstr(text, name));
@@ -167,16 +167,16 @@ static void a_long_history_is_cut_and_says_so(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(operations_appear_as_they_take_effect),
-        RIG_TEST(what_was_taken_back_is_left_out),
-        RIG_TEST(a_restart_has_a_number_of_its_own),
-        RIG_TEST(a_lookup_is_no_read_of_the_file),
-        RIG_TEST(a_read_of_an_older_version_names_its_writer),
-        RIG_TEST(optimistic_writes_take_effect_at_commit),
-        RIG_TEST(thomas_shows_the_writes_in_the_order_in_which_they_land),
-        RIG_TEST(a_lost_update_shows_under_read_committed),
-        RIG_TEST(a_repeated_read_shows_if_it_saw_something_new),
-        RIG_TEST(a_long_history_is_cut_and_says_so),
+        STAGE_TEST(operations_appear_as_they_take_effect),
+        STAGE_TEST(what_was_taken_back_is_left_out),
+        STAGE_TEST(a_restart_has_a_number_of_its_own),
+        STAGE_TEST(a_lookup_is_no_read_of_the_file),
+        STAGE_TEST(a_read_of_an_older_version_names_its_writer),
+        STAGE_TEST(optimistic_writes_take_effect_at_commit),
+        STAGE_TEST(thomas_shows_the_writes_in_the_order_in_which_they_land),
+        STAGE_TEST(a_lost_update_shows_under_read_committed),
+        STAGE_TEST(a_repeated_read_shows_if_it_saw_something_new),
+        STAGE_TEST(a_long_history_is_cut_and_says_so),
     };
-    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+    return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);
 }

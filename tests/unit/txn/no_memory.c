@@ -1,5 +1,5 @@
 /* Fails each allocation, snapshot and commit in turn, in a story that takes most paths. */
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 #include <string.h>
 
@@ -7,7 +7,7 @@
 static bool step(struct txn *txn, int result)
 {
     if (result == -ENOMEM) {
-        assert_true(rig_has_failed());
+        assert_true(stage_has_failed());
         txn_fail(txn, ENOMEM, "no memory");
     }
     return result == 0;
@@ -15,9 +15,9 @@ static bool step(struct txn *txn, int result)
 
 static void write_with_page(struct txn *txn, const char *item)
 {
-    if (!step(txn, rig_access(txn, item, TXN_EXCLUSIVE, TXN_BLIND)))
+    if (!step(txn, stage_access(txn, item, TXN_EXCLUSIVE, TXN_BLIND)))
         return;
-    const struct store_ref page = rig_new_page(1);
+    const struct store_ref page = stage_new_page(1);
     step(txn, txn_write(txn, &(struct store_change){.key = (const uint8_t *)item,
                                                     .key_size_bytes = 1,
                                                     .bytes = (const uint8_t *)"1",
@@ -28,10 +28,10 @@ static void write_with_page(struct txn *txn, const char *item)
 
 static void hold_and_hide(void)
 {
-    struct txn *single = rig_begin_single();
-    if (single && step(single, rig_write_blind(single, "h", "")) &&
-        step(single, txn_commit_and_hold(single, rig_key("h"), true))) {
-        struct txn *reader = rig_begin_with((struct txn_options){.kind = TXN_READ_ONLY});
+    struct txn *single = stage_begin_single();
+    if (single && step(single, stage_write_blind(single, "h", "")) &&
+        step(single, txn_commit_and_hold(single, stage_key("h"), true))) {
+        struct txn *reader = stage_begin_with((struct txn_options){.kind = TXN_READ_ONLY});
         if (reader)
             assert_sees(reader, "h", "-");
     }
@@ -43,35 +43,35 @@ static void tell_story(struct txn *lender, struct txn *borrower)
     write_with_page(lender, "a");
     step(lender, txn_savepoint(lender, "t"));
     write_with_page(lender, "a");
-    step(lender, rig_merge(lender, "m", "1"));
+    step(lender, stage_merge(lender, "m", "1"));
     step(lender, txn_write(lender, &(struct store_change){.kind = STORE_DELETE_RANGE,
                                                           .key = (const uint8_t *)"a.",
                                                           .key_size_bytes = 2,
                                                           .bytes = (const uint8_t *)"a/",
                                                           .size_bytes = 2}));
     for (char item[] = "p"; item[0] <= 'z'; item[0]++)
-        if (step(lender, rig_write(lender, item, "1")))
-            step(lender, rig_put(lender, (char[]){item[0], '.', '\0'}, "1"));
+        if (step(lender, stage_write(lender, item, "1")))
+            step(lender, stage_put(lender, (char[]){item[0], '.', '\0'}, "1"));
     hold_and_hide();
 
     step(borrower, txn_savepoint(borrower, "s"));
-    step(borrower, rig_write(borrower, "b", "2"));
-    step(borrower, rig_access(borrower, "a", TXN_SHARED, TXN_DEFER));
-    step(lender, rig_read(lender, "b"));
+    step(borrower, stage_write(borrower, "b", "2"));
+    step(borrower, stage_access(borrower, "a", TXN_SHARED, TXN_DEFER));
+    step(lender, stage_read(lender, "b"));
     step(borrower, txn_rollback_to(borrower, "s"));
-    step(borrower, rig_read(borrower, "a"));
-    step(lender, txn_unlock(lender, rig_key("a"), false));
-    rig_print(txn_print_waits, 0);
-    rig_print(txn_print_history, 0);
+    step(borrower, stage_read(borrower, "a"));
+    step(lender, txn_unlock(lender, stage_key("a"), false));
+    stage_print(txn_print_waits, 0);
+    stage_print(txn_print_history, 0);
 
-    const bool has_committed = step(lender, rig_commit(lender));
+    const bool has_committed = step(lender, stage_commit(lender));
     assert_int_equal(txn_state(lender), has_committed ? TXN_PARTIALLY_COMMITTED : TXN_FAILED);
     assert_sees(NULL, "a", has_committed ? "1" : "-");
     assert_sees(NULL, "m", has_committed ? "01" : "0");
     assert_sees(NULL, "z", has_committed ? "1" : "-");
     if (txn_state(borrower) == TXN_FAILED)
-        assert_true(strlen(rig_describe(borrower).reason) > 0);
-    assert_int_not_equal(rig_commit(borrower), -EAGAIN);
+        assert_true(strlen(stage_describe(borrower).reason) > 0);
+    assert_int_not_equal(stage_commit(borrower), -EAGAIN);
 }
 
 /* T3 */
@@ -81,15 +81,15 @@ static void every_fault_leaves_all_or_nothing_and_leaks_nothing(void **state)
     for (enum txn_protocol protocol = TXN_LOCKING; protocol <= TXN_MULTIVERSION; protocol++) {
         uint64_t count = 0;
         do {
-            rig_start((struct txn_manager_options){
+            stage_start((struct txn_manager_options){
                 .protocol = protocol, .releases_early = true, .keeps_history = true});
-            rig_set("m", "0");
-            rig_fail_after(++count);
-            struct txn *lender = rig_begin();
-            struct txn *borrower = rig_begin();
+            stage_set("m", "0");
+            stage_fail_after(++count);
+            struct txn *lender = stage_begin();
+            struct txn *borrower = stage_begin();
             if (lender && borrower)
                 tell_story(lender, borrower);
-        } while (rig_has_failed());
+        } while (stage_has_failed());
         assert_true(count > 50);
     }
 }
@@ -97,7 +97,7 @@ static void every_fault_leaves_all_or_nothing_and_leaks_nothing(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(every_fault_leaves_all_or_nothing_and_leaks_nothing),
+        STAGE_TEST(every_fault_leaves_all_or_nothing_and_leaks_nothing),
     };
-    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+    return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);
 }

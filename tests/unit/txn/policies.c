@@ -1,5 +1,5 @@
 /* Deadlocks: each policy's decision, the choice of a victim, and what is reported. */
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 #include <string.h>
 
@@ -9,11 +9,11 @@ static struct txn *young;
 /* The older holds a and the younger b. */
 static void start(enum txn_policy policy)
 {
-    rig_start((struct txn_manager_options){.policy = policy});
-    old = rig_begin_with((struct txn_options){.user = 10, .process = 100});
-    young = rig_begin_with((struct txn_options){.user = 20, .process = 200});
-    assert_done(rig_write(old, "a", "1"));
-    assert_done(rig_write(young, "b", "2"));
+    stage_start((struct txn_manager_options){.policy = policy});
+    old = stage_begin_with((struct txn_options){.user = 10, .process = 100});
+    young = stage_begin_with((struct txn_options){.user = 20, .process = 200});
+    assert_done(stage_write(old, "a", "1"));
+    assert_done(stage_write(young, "b", "2"));
 }
 
 /* T8, T9 */
@@ -21,14 +21,14 @@ static void among_equals_the_youngest_is_the_victim(void **state)
 {
     (void)state;
     start(TXN_DETECT);
-    assert_waits(rig_read(young, "a"));
-    assert_done(rig_read(old, "b"));
+    assert_waits(stage_read(young, "a"));
+    assert_done(stage_read(old, "b"));
     assert_failed(young);
-    assert_true(rig_was_woken(young));
-    assert_false(rig_was_woken(old));
-    assert_int_equal(rig_describe(young).error, EDEADLK);
-    assert_int_equal(rig_stats().deadlocks, 1);
-    assert_int_equal(rig_stats().conflicts, 1);
+    assert_true(stage_was_woken(young));
+    assert_false(stage_was_woken(old));
+    assert_int_equal(stage_describe(young).error, EDEADLK);
+    assert_int_equal(stage_stats().deadlocks, 1);
+    assert_int_equal(stage_stats().conflicts, 1);
 }
 
 /* T9 */
@@ -36,19 +36,19 @@ static void the_cheapest_is_the_victim(void **state)
 {
     (void)state;
     start(TXN_DETECT);
-    assert_done(rig_write(young, "c", "more work"));
-    assert_waits(rig_read(young, "a"));
-    assert_loses(rig_read(old, "b"));
+    assert_done(stage_write(young, "c", "more work"));
+    assert_waits(stage_read(young, "a"));
+    assert_loses(stage_read(old, "b"));
     assert_reason(old, "deadlock with transaction 2 on b; this one was the cheapest to redo");
-    assert_true(rig_was_woken(young));
+    assert_true(stage_was_woken(young));
     assert_string_equal(
-        rig_print(txn_print_deadlocks, 0),
+        stage_print(txn_print_deadlocks, 0),
         "deadlock 1: the victim was transaction 1, which was the cheapest to redo\n"
         "  transaction 1 (process 100) waited for transaction 2: shared lock on b\n"
         "  transaction 2 (process 200) waited for transaction 1: shared lock on a\n");
-    assert_non_null(strstr(rig_print(txn_print_deadlocks, 10),
+    assert_non_null(strstr(stage_print(txn_print_deadlocks, 10),
                            "  transaction 2 (another user's) waited for transaction 1\n"));
-    assert_string_equal(rig_print(txn_print_deadlocks, 30), "");
+    assert_string_equal(stage_print(txn_print_deadlocks, 30), "");
 }
 
 /* T9 */
@@ -58,10 +58,10 @@ static void a_retry_outranks_a_costlier_first_attempt(void **state)
     start(TXN_DETECT);
     txn_fail(young, EDEADLK, "lost before");
     assert_done(txn_restart(young));
-    assert_done(rig_write(young, "b", "2"));
-    assert_done(rig_write(old, "c", "more work"));
-    assert_waits(rig_read(old, "b"));
-    assert_done(rig_read(young, "a"));
+    assert_done(stage_write(young, "b", "2"));
+    assert_done(stage_write(old, "c", "more work"));
+    assert_waits(stage_read(old, "b"));
+    assert_done(stage_read(young, "a"));
     assert_failed(old);
 }
 
@@ -70,12 +70,12 @@ static void a_bystander_in_the_queue_is_spared(void **state)
 {
     (void)state;
     start(TXN_DETECT);
-    struct txn *bystander = rig_begin();
-    assert_waits(rig_write(bystander, "a", "3"));
-    assert_waits(rig_write(young, "a", "2"));
-    assert_done(rig_write(old, "b", "1"));
+    struct txn *bystander = stage_begin();
+    assert_waits(stage_write(bystander, "a", "3"));
+    assert_waits(stage_write(young, "a", "2"));
+    assert_done(stage_write(old, "b", "1"));
     assert_active(bystander);
-    assert_int_equal(rig_stats().deadlocks, 1);
+    assert_int_equal(stage_stats().deadlocks, 1);
 }
 
 /* T8 */
@@ -83,13 +83,13 @@ static void a_granted_upgrade_can_close_a_cycle(void **state)
 {
     (void)state;
     start(TXN_DETECT);
-    struct txn *third = rig_begin();
-    assert_done(rig_access(third, "d/", TXN_INTENT_EXCLUSIVE, 0));
-    assert_done(rig_access(old, "d/", TXN_INTENT_SHARED, 0));
-    assert_waits(rig_read(young, "d/"));
-    assert_waits(rig_read(old, "b"));
-    assert_int_equal(rig_stats().deadlocks, 0);
-    assert_done(rig_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    struct txn *third = stage_begin();
+    assert_done(stage_access(third, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(stage_access(old, "d/", TXN_INTENT_SHARED, 0));
+    assert_waits(stage_read(young, "d/"));
+    assert_waits(stage_read(old, "b"));
+    assert_int_equal(stage_stats().deadlocks, 0);
+    assert_done(stage_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
     assert_failed(young);
 }
 
@@ -98,8 +98,8 @@ static void a_debt_is_an_edge(void **state)
 {
     (void)state;
     start(TXN_DETECT);
-    assert_waits(rig_access(young, "a", TXN_SHARED, TXN_DEFER));
-    assert_done(rig_read(old, "b"));
+    assert_waits(stage_access(young, "a", TXN_SHARED, TXN_DEFER));
+    assert_done(stage_read(old, "b"));
     assert_failed(young);
 }
 
@@ -112,12 +112,12 @@ static void a_deferred_access_loses_only_when_it_is_settled(void **state)
             continue; /* no requester dies */
         start(policy);
         if (policy != TXN_NO_WAIT)
-            assert_waits(rig_read(old, "b"));
-        assert_waits(rig_access(young, "a", TXN_SHARED, TXN_DEFER));
+            assert_waits(stage_read(old, "b"));
+        assert_waits(stage_access(young, "a", TXN_SHARED, TXN_DEFER));
         assert_active(young);
         assert_active(old);
         assert_loses(txn_settle(young));
-        assert_done(rig_read(old, "b"));
+        assert_done(stage_read(old, "b"));
     }
 }
 
@@ -125,33 +125,33 @@ static void wait_die_lets_only_the_older_wait(void **state)
 {
     (void)state;
     start(TXN_WAIT_DIE);
-    assert_waits(rig_read(old, "b"));
-    assert_loses(rig_read(young, "a"));
+    assert_waits(stage_read(old, "b"));
+    assert_loses(stage_read(young, "a"));
     assert_reason(young, "wait-die: transaction 1 is older and stood in the way on a");
-    assert_int_equal(rig_stats().deadlocks, 0);
+    assert_int_equal(stage_stats().deadlocks, 0);
 
-    struct txn *newest = rig_begin();
-    assert_done(rig_write(newest, "c", "3"));
-    struct txn *retry = rig_begin_with((struct txn_options){.age = rig_describe(young).age});
-    assert_waits(rig_read(retry, "c"));
+    struct txn *newest = stage_begin();
+    assert_done(stage_write(newest, "c", "3"));
+    struct txn *retry = stage_begin_with((struct txn_options){.age = stage_describe(young).age});
+    assert_waits(stage_read(retry, "c"));
 }
 
 static void wound_wait_lets_only_the_younger_wait(void **state)
 {
     (void)state;
     start(TXN_WOUND_WAIT);
-    assert_waits(rig_read(young, "a"));
-    assert_done(rig_read(old, "b"));
+    assert_waits(stage_read(young, "a"));
+    assert_done(stage_read(old, "b"));
     assert_reason(young, "wound-wait: transaction 1 is older and needed b");
-    assert_int_equal(rig_stats().deadlocks, 0);
+    assert_int_equal(stage_stats().deadlocks, 0);
 }
 
 static void no_wait_fails_even_the_oldest(void **state)
 {
     (void)state;
     start(TXN_NO_WAIT);
-    assert_waits(rig_access(old, "b", TXN_SHARED, TXN_TRY));
-    assert_loses(rig_read(old, "b"));
+    assert_waits(stage_access(old, "b", TXN_SHARED, TXN_TRY));
+    assert_loses(stage_read(old, "b"));
     assert_reason(old, "no-wait: transaction 2 stood in the way on b");
 }
 
@@ -159,11 +159,11 @@ static void cautious_waits_only_for_a_holder_that_runs(void **state)
 {
     (void)state;
     start(TXN_CAUTIOUS);
-    struct txn *third = rig_begin();
-    assert_waits(rig_write(young, "a", "2"));
-    assert_waits(rig_write(third, "a", "3"));
-    struct txn *fourth = rig_begin();
-    assert_loses(rig_read(fourth, "b"));
+    struct txn *third = stage_begin();
+    assert_waits(stage_write(young, "a", "2"));
+    assert_waits(stage_write(third, "a", "3"));
+    struct txn *fourth = stage_begin();
+    assert_loses(stage_read(fourth, "b"));
     assert_reason(fourth, "cautious: transaction 2 held b and was itself waiting");
 }
 
@@ -171,17 +171,17 @@ static void timeout_leaves_a_cycle_to_the_caller(void **state)
 {
     (void)state;
     start(TXN_TIMEOUT);
-    assert_waits(rig_read(young, "a"));
-    assert_waits(rig_read(old, "b"));
-    assert_string_equal(rig_print(txn_print_waits, 0), "digraph waits {\n"
-                                                       "  T1 [label=\"T1\\nprocess 100\"];\n"
-                                                       "  T1 -> T2 [label=\"b\"];\n"
-                                                       "  T2 [label=\"T2\\nprocess 200\"];\n"
-                                                       "  T2 -> T1 [label=\"a\"];\n"
-                                                       "}\n");
-    assert_null(strstr(rig_print(txn_print_waits, 10), "200"));
+    assert_waits(stage_read(young, "a"));
+    assert_waits(stage_read(old, "b"));
+    assert_string_equal(stage_print(txn_print_waits, 0), "digraph waits {\n"
+                                                         "  T1 [label=\"T1\\nprocess 100\"];\n"
+                                                         "  T1 -> T2 [label=\"b\"];\n"
+                                                         "  T2 [label=\"T2\\nprocess 200\"];\n"
+                                                         "  T2 -> T1 [label=\"a\"];\n"
+                                                         "}\n");
+    assert_null(strstr(stage_print(txn_print_waits, 10), "200"));
     txn_fail(old, ETIMEDOUT, "waited too long");
-    assert_done(rig_read(young, "a"));
+    assert_done(stage_read(young, "a"));
 }
 
 /* T8: the upgrade makes a younger transaction wait for an older, which wait-die never allowed. */
@@ -189,12 +189,12 @@ static void the_detector_backs_up_a_preventing_policy(void **state)
 {
     (void)state;
     start(TXN_WAIT_DIE);
-    struct txn *youngest = rig_begin();
-    assert_done(rig_access(youngest, "d/", TXN_INTENT_EXCLUSIVE, 0));
-    assert_done(rig_access(old, "d/", TXN_INTENT_SHARED, 0));
-    assert_waits(rig_read(young, "d/"));
-    assert_done(rig_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
-    assert_done(rig_read(old, "b"));
+    struct txn *youngest = stage_begin();
+    assert_done(stage_access(youngest, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(stage_access(old, "d/", TXN_INTENT_SHARED, 0));
+    assert_waits(stage_read(young, "d/"));
+    assert_done(stage_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(stage_read(old, "b"));
     assert_reason(young, "deadlock with transaction 1 on d/; this one was the youngest");
 }
 
@@ -202,13 +202,13 @@ static void names_stay_text_in_reports(void **state)
 {
     (void)state;
     start(TXN_DETECT);
-    assert_done(rig_write(old, "x\"\n\033", "1"));
-    assert_waits(rig_read(young, "x\"\n\033"));
-    assert_null(strchr(rig_print(txn_print_waits, 0), '\033'));
-    assert_done(rig_read(old, "b"));
+    assert_done(stage_write(old, "x\"\n\033", "1"));
+    assert_waits(stage_read(young, "x\"\n\033"));
+    assert_null(strchr(stage_print(txn_print_waits, 0), '\033'));
+    assert_done(stage_read(old, "b"));
     assert_reason(young,
                   "deadlock with transaction 1 on x\"\\n\\x1b; this one was the cheapest to redo");
-    assert_null(strchr(rig_print(txn_print_deadlocks, 0), '\033'));
+    assert_null(strchr(stage_print(txn_print_deadlocks, 0), '\033'));
 }
 
 static void print_lock(void *context, const struct txn_lock_report *lock)
@@ -231,30 +231,31 @@ static void each_awaited_lock_names_its_blockers(void **state)
 {
     (void)state;
     start(TXN_DETECT);
-    assert_waits(rig_read(rig_begin(), "a"));
-    assert_waits(rig_write(rig_begin(), "a", "4"));
-    assert_string_equal(rig_print(print_locks, 0), "1 a exclusive held; 2 b exclusive held; "
-                                                   "3 a shared after 1; 4 a exclusive after 1 3; ");
+    assert_waits(stage_read(stage_begin(), "a"));
+    assert_waits(stage_write(stage_begin(), "a", "4"));
+    assert_string_equal(stage_print(print_locks, 0),
+                        "1 a exclusive held; 2 b exclusive held; "
+                        "3 a shared after 1; 4 a exclusive after 1 3; ");
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(among_equals_the_youngest_is_the_victim),
-        RIG_TEST(the_cheapest_is_the_victim),
-        RIG_TEST(a_retry_outranks_a_costlier_first_attempt),
-        RIG_TEST(a_bystander_in_the_queue_is_spared),
-        RIG_TEST(a_granted_upgrade_can_close_a_cycle),
-        RIG_TEST(a_debt_is_an_edge),
-        RIG_TEST(a_deferred_access_loses_only_when_it_is_settled),
-        RIG_TEST(wait_die_lets_only_the_older_wait),
-        RIG_TEST(wound_wait_lets_only_the_younger_wait),
-        RIG_TEST(no_wait_fails_even_the_oldest),
-        RIG_TEST(cautious_waits_only_for_a_holder_that_runs),
-        RIG_TEST(timeout_leaves_a_cycle_to_the_caller),
-        RIG_TEST(the_detector_backs_up_a_preventing_policy),
-        RIG_TEST(names_stay_text_in_reports),
-        RIG_TEST(each_awaited_lock_names_its_blockers),
+        STAGE_TEST(among_equals_the_youngest_is_the_victim),
+        STAGE_TEST(the_cheapest_is_the_victim),
+        STAGE_TEST(a_retry_outranks_a_costlier_first_attempt),
+        STAGE_TEST(a_bystander_in_the_queue_is_spared),
+        STAGE_TEST(a_granted_upgrade_can_close_a_cycle),
+        STAGE_TEST(a_debt_is_an_edge),
+        STAGE_TEST(a_deferred_access_loses_only_when_it_is_settled),
+        STAGE_TEST(wait_die_lets_only_the_older_wait),
+        STAGE_TEST(wound_wait_lets_only_the_younger_wait),
+        STAGE_TEST(no_wait_fails_even_the_oldest),
+        STAGE_TEST(cautious_waits_only_for_a_holder_that_runs),
+        STAGE_TEST(timeout_leaves_a_cycle_to_the_caller),
+        STAGE_TEST(the_detector_backs_up_a_preventing_policy),
+        STAGE_TEST(names_stay_text_in_reports),
+        STAGE_TEST(each_awaited_lock_names_its_blockers),
     };
-    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+    return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);
 }

@@ -4,7 +4,7 @@
  * the committed ones saw must be explained by a serial order (T6).
  */
 #include "tests/support/txn/ledger.h"
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -72,7 +72,7 @@ static bool is_ordered(void)
 
 static uint32_t value_of(struct txn *txn, uint32_t key)
 {
-    return (uint32_t)strtoul(rig_get(txn, KEYS[key]), NULL, 10);
+    return (uint32_t)strtoul(stage_get(txn, KEYS[key]), NULL, 10);
 }
 
 static void note(struct client *client, struct ledger_event event)
@@ -92,7 +92,7 @@ static void write_value(struct client *client, uint32_t key, uint32_t value)
 {
     char text[16];
     snprintf(text, sizeof text, "%u", value);
-    assert_done(rig_put(client->txn, KEYS[key], value ? text : NULL));
+    assert_done(stage_put(client->txn, KEYS[key], value ? text : NULL));
     note(client, (struct ledger_event){true, key, value});
 }
 
@@ -100,7 +100,7 @@ static void write_value(struct client *client, uint32_t key, uint32_t value)
 
 static int read_key(struct client *client, uint32_t key, uint32_t flags)
 {
-    const int result = rig_access(client->txn, KEYS[key], TXN_SHARED, flags);
+    const int result = stage_access(client->txn, KEYS[key], TXN_SHARED, flags);
     if (flags & TXN_DEFER) {
         assert_int_not_equal(result, -EDEADLK);
         assert_active(client->txn);
@@ -115,9 +115,10 @@ static int update(struct client *client, uint32_t key)
 {
     /* A history cannot say that changes to a listing commute, which shows out of commit order. */
     const uint32_t flags = is_ordered() ? TXN_QUIET : 0;
-    int result = key < FILE_COUNT ? 0 : rig_access(client->txn, "d/", TXN_INTENT_EXCLUSIVE, flags);
+    int result =
+        key < FILE_COUNT ? 0 : stage_access(client->txn, "d/", TXN_INTENT_EXCLUSIVE, flags);
     if (!result)
-        result = rig_access(client->txn, KEYS[key], TXN_EXCLUSIVE, 0);
+        result = stage_access(client->txn, KEYS[key], TXN_EXCLUSIVE, 0);
     if (result < 0)
         return result;
     const uint32_t value = value_of(client->txn, key);
@@ -128,7 +129,7 @@ static int update(struct client *client, uint32_t key)
 
 static int overwrite(struct client *client, uint32_t key)
 {
-    const struct store_key *item = rig_key(KEYS[key]);
+    const struct store_key *item = stage_key(KEYS[key]);
     const int result = client->has_glanced
                            ? txn_replace_read(client->txn, item, TXN_EXCLUSIVE, TXN_BLIND)
                            : txn_access(client->txn, item, TXN_EXCLUSIVE, TXN_BLIND);
@@ -140,10 +141,10 @@ static int overwrite(struct client *client, uint32_t key)
 
 static int list(struct client *client)
 {
-    const int result = rig_read(client->txn, "d/");
+    const int result = stage_read(client->txn, "d/");
     if (result < 0)
         return result;
-    const char *listing = rig_list(client->txn, "d/");
+    const char *listing = stage_list(client->txn, "d/");
     for (uint32_t key = FILE_COUNT; key < LEDGER_KEY_COUNT; key++) {
         const char *entry = strstr(listing, KEYS[key]);
         note_read(client, key, entry ? (uint32_t)strtoul(entry + sizeof "d/0", NULL, 10) : 0, true);
@@ -153,7 +154,7 @@ static int list(struct client *client)
 
 static int roll_back(struct client *client)
 {
-    const char *name = rig_describe(client->txn).savepoint;
+    const char *name = stage_describe(client->txn).savepoint;
     if (!name)
         return 0;
     const uint32_t event_count = client->saved_event_counts[name[0] - '0'];
@@ -166,7 +167,7 @@ static int roll_back(struct client *client)
 static int unlock(struct client *client, const struct operation *operation)
 {
     const int result =
-        txn_unlock(client->txn, rig_key(KEYS[operation->key]), operation->mode == TXN_SHARED);
+        txn_unlock(client->txn, stage_key(KEYS[operation->key]), operation->mode == TXN_SHARED);
     if (result == 0 && !client->has_unlocked) {
         client->has_unlocked = true;
         client->record.order = ++world.clock;
@@ -188,9 +189,9 @@ static int perform(struct client *client, const struct operation *operation)
     case LIST:
         return list(client);
     case LOCK:
-        return rig_access(txn, "tree", operation->mode, TXN_EXPLICIT | TXN_QUIET);
+        return stage_access(txn, "tree", operation->mode, TXN_EXPLICIT | TXN_QUIET);
     case ASK_ASIDE:
-        return rig_access(txn, KEYS[operation->key], operation->mode, TXN_QUIET) == -EDEADLK
+        return stage_access(txn, KEYS[operation->key], operation->mode, TXN_QUIET) == -EDEADLK
                    ? -EDEADLK
                    : 0;
     case CANCEL:
@@ -221,43 +222,45 @@ static enum action choose_action(enum txn_kind kind)
 {
     static const enum action READS[] = {READ, LOOK_UP, LIST};
     if (kind == TXN_READ_ONLY)
-        return READS[rig_random(3)];
-    return (enum action)rig_random(kind == TXN_SINGLE || rig_random(2) ? LIST + 1 : ACTION_COUNT);
+        return READS[stage_random(3)];
+    return (enum action)stage_random(kind == TXN_SINGLE || stage_random(2) ? LIST + 1
+                                                                           : ACTION_COUNT);
 }
 
 static void begin(struct client *client)
 {
     static const enum txn_kind KINDS[] = {TXN_READ_WRITE, TXN_READ_WRITE, TXN_READ_WRITE,
                                           TXN_READ_WRITE, TXN_SINGLE,     TXN_READ_ONLY};
-    const enum txn_kind kind = KINDS[rig_random(6)];
+    const enum txn_kind kind = KINDS[stage_random(6)];
     *client = (struct client){.options = {.kind = kind},
-                              .operation_count = 1 + rig_random(kind ? 3 : MAX_OPERATIONS),
-                              .will_hold = kind == TXN_SINGLE && !rig_random(4)};
+                              .operation_count = 1 + stage_random(kind ? 3 : MAX_OPERATIONS),
+                              .will_hold = kind == TXN_SINGLE && !stage_random(4)};
     if (world.has_weak_levels && kind == TXN_READ_WRITE)
-        client->options.isolation = (enum txn_isolation)rig_random(3);
+        client->options.isolation = (enum txn_isolation)stage_random(3);
     if (client->will_hold)
         client->operation_count = 1;
     for (uint32_t index = 0; index < client->operation_count; index++) {
         struct operation *operation = &client->operations[index];
         operation->action = client->will_hold ? OVERWRITE : choose_action(kind);
-        operation->key = rig_random(operation->action == OVERWRITE ? FILE_COUNT : LEDGER_KEY_COUNT);
-        operation->mode = (enum txn_mode)rig_random(TXN_EXCLUSIVE + 1);
+        operation->key =
+            stage_random(operation->action == OVERWRITE ? FILE_COUNT : LEDGER_KEY_COUNT);
+        operation->mode = (enum txn_mode)stage_random(TXN_EXCLUSIVE + 1);
         if (operation->action == UNLOCK && index > 0)
             operation->key = operation[-1].key;
     }
-    client->txn = rig_begin_with(client->options);
+    client->txn = stage_begin_with(client->options);
     start_attempt(client);
 }
 
 static void finish(struct client *client)
 {
-    rig_free(client->txn);
+    stage_free(client->txn);
     client->txn = NULL;
 }
 
 static int commit(struct client *client)
 {
-    const int result = rig_commit(client->txn);
+    const int result = stage_commit(client->txn);
     if (result < 0)
         return result;
     if (!is_ordered() && !client->has_unlocked)
@@ -273,12 +276,12 @@ static void end_hold(struct client *client)
 {
     struct txn *holder = client->txn;
     const uint32_t key = client->operations[0].key;
-    client->txn = rig_begin_single();
+    client->txn = stage_begin_single();
     start_attempt(client);
-    assert_done(rig_access(client->txn, KEYS[key], TXN_EXCLUSIVE, 0));
+    assert_done(stage_access(client->txn, KEYS[key], TXN_EXCLUSIVE, 0));
     write_value(client, key, ++world.last_value);
     assert_done(commit(client));
-    rig_free(holder);
+    stage_free(holder);
 }
 
 static int run_single(struct client *client)
@@ -296,7 +299,7 @@ static int run_single(struct client *client)
     if (!client->will_hold)
         return commit(client);
     const int result =
-        txn_commit_and_hold(client->txn, rig_key(KEYS[client->operations[0].key]), true);
+        txn_commit_and_hold(client->txn, stage_key(KEYS[client->operations[0].key]), true);
     client->is_holding = result == 0;
     return result;
 }
@@ -304,15 +307,15 @@ static int run_single(struct client *client)
 static int run_step(struct client *client)
 {
     if (client->next == client->operation_count) {
-        if (rig_random(10))
+        if (stage_random(10))
             return commit(client);
         finish(client);
         return 0;
     }
     const struct operation *operation = &client->operations[client->next];
-    const struct store_key *item = rig_key(KEYS[operation->key]);
+    const struct store_key *item = stage_key(KEYS[operation->key]);
     if (operation->action == OVERWRITE && !client->has_glanced && !client->has_unlocked &&
-        !txn_has_asked(client->txn, item) && rig_random(2)) {
+        !txn_has_asked(client->txn, item) && stage_random(2)) {
         assert_int_not_equal(txn_access(client->txn, item, TXN_SHARED, TXN_DEFER), -EDEADLK);
         client->has_glanced = true;
         return 0;
@@ -326,19 +329,19 @@ static int run_step(struct client *client)
 
 static int recover(struct client *client)
 {
-    const struct txn_description description = rig_describe(client->txn);
+    const struct txn_description description = stage_describe(client->txn);
     assert_true(description.error == EDEADLK || description.error == ETIMEDOUT);
     assert_int_not_equal(client->options.kind, TXN_READ_ONLY);
-    if (description.savepoint && rig_random(4)) {
+    if (description.savepoint && stage_random(4)) {
         assert_done(roll_back(client));
         client->has_glanced = false;
-    } else if (client->options.kind == TXN_SINGLE || rig_random(2)) {
+    } else if (client->options.kind == TXN_SINGLE || stage_random(2)) {
         assert_done(txn_restart(client->txn));
         start_attempt(client);
     } else {
         finish(client);
     }
-    if (client->options.kind != TXN_SINGLE || rig_random(2))
+    if (client->options.kind != TXN_SINGLE || stage_random(2))
         return 0;
     const int result = run_single(client);
     assert_int_not_equal(result, -EDEADLK); /* T10 */
@@ -379,8 +382,8 @@ static bool has_cycle(void)
 {
     uint32_t waits_for[CLIENT_COUNT] = {0};
     for (uint32_t index = 0; index < CLIENT_COUNT; index++)
-        if (world.clients[index].txn && rig_describe(world.clients[index].txn).is_waiting)
-            txn_each_lock(rig_manager, world.clients[index].txn, note_edges, &waits_for[index]);
+        if (world.clients[index].txn && stage_describe(world.clients[index].txn).is_waiting)
+            txn_each_lock(stage_manager, world.clients[index].txn, note_edges, &waits_for[index]);
     uint32_t stuck = (1U << CLIENT_COUNT) - 1;
     for (uint32_t pass = 0; pass < CLIENT_COUNT * CLIENT_COUNT; pass++)
         if (!(waits_for[pass % CLIENT_COUNT] & stuck))
@@ -396,7 +399,7 @@ static bool step_world(void)
     struct client *sleeper = NULL;
     uint32_t ready_count = 0;
     for (struct client *client = world.clients; client < world.clients + CLIENT_COUNT; client++) {
-        if (client->txn && rig_was_woken(client->txn))
+        if (client->txn && stage_was_woken(client->txn))
             client->is_asleep = false;
         if (client->is_asleep)
             sleeper = client;
@@ -406,11 +409,11 @@ static bool step_world(void)
     const bool is_deadlocked = has_cycle();
     assert_true(!is_deadlocked || (world.options.policy == TXN_TIMEOUT && !is_ordered())); /* T8 */
     if (ready_count) {
-        move(ready[rig_random(ready_count)]);
+        move(ready[stage_random(ready_count)]);
     } else if (sleeper) {
         assert_true(is_deadlocked);
         do
-            sleeper = &world.clients[rig_random(CLIENT_COUNT)];
+            sleeper = &world.clients[stage_random(CLIENT_COUNT)];
         while (!sleeper->is_asleep);
         txn_fail(sleeper->txn, ETIMEDOUT, "waited too long");
     }
@@ -428,7 +431,7 @@ static void check_outcome(void)
         return;
     bool is_serializable;
     bool is_strict;
-    rig_analyze_history(&is_serializable, &is_strict);
+    stage_analyze_history(&is_serializable, &is_strict);
     if (world.has_unlocks || world.has_weak_levels)
         return;
     assert_true(is_serializable);
@@ -440,23 +443,23 @@ static void simulate(enum txn_protocol protocol, uint32_t rounds)
 {
     struct txn_stats total = {0};
     for (uint32_t round = 0; round < rounds; round++) {
-        rig_seed(round);
+        stage_seed(round);
         memset(&world, 0, sizeof world);
         world.options = (struct txn_manager_options){.protocol = protocol,
                                                      .policy = round % (TXN_TIMEOUT + 1),
-                                                     .releases_early = rig_random(4),
-                                                     .keeps_history = rig_random(2)};
-        world.has_unlocks = protocol == TXN_LOCKING && !rig_random(3);
-        world.has_weak_levels = protocol == TXN_LOCKING && !rig_random(3);
-        rig_start(world.options);
+                                                     .releases_early = stage_random(4),
+                                                     .keeps_history = stage_random(2)};
+        world.has_unlocks = protocol == TXN_LOCKING && !stage_random(3);
+        world.has_weak_levels = protocol == TXN_LOCKING && !stage_random(3);
+        stage_start(world.options);
         for (uint32_t steps = 0; step_world(); steps++)
             assert_true(steps < MAX_STEPS);
         check_outcome();
-        total.waits += rig_stats().waits;
-        total.conflicts += rig_stats().conflicts;
-        total.dropped_writes += rig_stats().dropped_writes;
+        total.waits += stage_stats().waits;
+        total.conflicts += stage_stats().conflicts;
+        total.dropped_writes += stage_stats().dropped_writes;
     }
-    rig_finish_round();
+    stage_finish_round();
     assert_true(total.waits > 0 && total.conflicts > 0);
     assert_int_equal(total.dropped_writes > 0, protocol == TXN_THOMAS);
 }
@@ -464,41 +467,41 @@ static void simulate(enum txn_protocol protocol, uint32_t rounds)
 static void locking_is_serializable_under_every_policy(void **state)
 {
     (void)state;
-    simulate(TXN_LOCKING, rig_rounds(600, 60000));
+    simulate(TXN_LOCKING, stage_rounds(600, 60000));
 }
 
 static void timestamp_is_serializable(void **state)
 {
     (void)state;
-    simulate(TXN_TIMESTAMP, rig_rounds(120, 12000));
+    simulate(TXN_TIMESTAMP, stage_rounds(120, 12000));
 }
 
 static void thomas_is_serializable(void **state)
 {
     (void)state;
-    simulate(TXN_THOMAS, rig_rounds(120, 12000));
+    simulate(TXN_THOMAS, stage_rounds(120, 12000));
 }
 
 static void optimistic_is_serializable(void **state)
 {
     (void)state;
-    simulate(TXN_OPTIMISTIC, rig_rounds(120, 12000));
+    simulate(TXN_OPTIMISTIC, stage_rounds(120, 12000));
 }
 
 static void multiversion_is_serializable(void **state)
 {
     (void)state;
-    simulate(TXN_MULTIVERSION, rig_rounds(120, 12000));
+    simulate(TXN_MULTIVERSION, stage_rounds(120, 12000));
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(locking_is_serializable_under_every_policy),
-        RIG_TEST(timestamp_is_serializable),
-        RIG_TEST(thomas_is_serializable),
-        RIG_TEST(optimistic_is_serializable),
-        RIG_TEST(multiversion_is_serializable),
+        STAGE_TEST(locking_is_serializable_under_every_policy),
+        STAGE_TEST(timestamp_is_serializable),
+        STAGE_TEST(thomas_is_serializable),
+        STAGE_TEST(optimistic_is_serializable),
+        STAGE_TEST(multiversion_is_serializable),
     };
-    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+    return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);
 }

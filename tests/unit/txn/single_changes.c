@@ -1,20 +1,20 @@
 /* Single changes among transactions, and the holds that they can keep after commit. */
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 static void start(enum txn_protocol protocol, enum txn_policy policy)
 {
-    rig_start((struct txn_manager_options){.protocol = protocol, .policy = policy});
-    rig_set("a", "old");
+    stage_start((struct txn_manager_options){.protocol = protocol, .policy = policy});
+    stage_set("a", "old");
 }
 
 /* Truncates a, as the first half of another shell's `echo 7 > a`. */
 static struct txn *hold(bool hides)
 {
-    struct txn *single = rig_begin_single();
-    assert_done(rig_write_blind(single, "a", ""));
-    assert_done(rig_put(single, "a.1", NULL));
-    assert_done(rig_put(single, "a.2", "new"));
-    assert_done(txn_commit_and_hold(single, rig_key("a"), hides));
+    struct txn *single = stage_begin_single();
+    assert_done(stage_write_blind(single, "a", ""));
+    assert_done(stage_put(single, "a.1", NULL));
+    assert_done(stage_put(single, "a.2", "new"));
+    assert_done(txn_commit_and_hold(single, stage_key("a"), hides));
     return single;
 }
 
@@ -24,19 +24,19 @@ static void a_single_change_neither_dies_nor_kills(void **state)
     (void)state;
     for (enum txn_policy policy = TXN_DETECT; policy <= TXN_TIMEOUT; policy++) {
         start(TXN_LOCKING, policy);
-        struct txn *old = rig_begin();
-        struct txn *single = rig_begin_single();
-        struct txn *young = rig_begin();
-        assert_done(rig_write(old, "a", "1"));
-        assert_done(rig_write(young, "b", "1"));
-        assert_waits(rig_write(single, "a", "2"));
-        assert_done(rig_commit(old));
-        assert_true(rig_was_woken(single));
-        assert_waits(rig_read(young, "a"));
-        assert_done(rig_write(single, "a", "2"));
-        assert_done(rig_commit(single));
-        assert_done(rig_read(young, "a"));
-        assert_int_equal(rig_stats().conflicts, 0);
+        struct txn *old = stage_begin();
+        struct txn *single = stage_begin_single();
+        struct txn *young = stage_begin();
+        assert_done(stage_write(old, "a", "1"));
+        assert_done(stage_write(young, "b", "1"));
+        assert_waits(stage_write(single, "a", "2"));
+        assert_done(stage_commit(old));
+        assert_true(stage_was_woken(single));
+        assert_waits(stage_read(young, "a"));
+        assert_done(stage_write(single, "a", "2"));
+        assert_done(stage_commit(single));
+        assert_done(stage_read(young, "a"));
+        assert_int_equal(stage_stats().conflicts, 0);
     }
 }
 
@@ -47,16 +47,16 @@ static void a_single_change_is_the_first_victim(void **state)
     for (enum txn_policy policy = TXN_DETECT; policy <= TXN_TIMEOUT; policy++) {
         start(TXN_LOCKING, policy);
         struct txn *single =
-            rig_begin_with((struct txn_options){.kind = TXN_SINGLE, .rollbacks = 9});
-        struct txn *txn = rig_begin();
-        assert_done(rig_read(txn, "b"));
-        assert_done(rig_write(single, "a", "2"));
-        assert_waits(rig_write(single, "b", "2"));
-        assert_done(rig_read(txn, "a"));
+            stage_begin_with((struct txn_options){.kind = TXN_SINGLE, .rollbacks = 9});
+        struct txn *txn = stage_begin();
+        assert_done(stage_read(txn, "b"));
+        assert_done(stage_write(single, "a", "2"));
+        assert_waits(stage_write(single, "b", "2"));
+        assert_done(stage_read(txn, "a"));
         assert_failed(single);
         assert_done(txn_restart(single));
-        assert_waits(rig_write(single, "a", "2"));
-        assert_int_equal(rig_stats().conflicts + rig_stats().deadlocks, 0);
+        assert_waits(stage_write(single, "a", "2"));
+        assert_int_equal(stage_stats().conflicts + stage_stats().deadlocks, 0);
     }
 }
 
@@ -64,12 +64,12 @@ static void a_waiting_single_change_holds_up_no_other_and_starts_afresh(void **s
 {
     (void)state;
     start(TXN_LOCKING, TXN_DETECT);
-    struct txn *txn = rig_begin();
-    struct txn *single = rig_begin_single();
-    assert_done(rig_read(txn, "b"));
-    assert_done(rig_write(single, "a", "stale"));
-    assert_waits(rig_write(single, "b", "2"));
-    rig_set("a", "passed");
+    struct txn *txn = stage_begin();
+    struct txn *single = stage_begin_single();
+    assert_done(stage_read(txn, "b"));
+    assert_done(stage_write(single, "a", "stale"));
+    assert_waits(stage_write(single, "b", "2"));
+    stage_set("a", "passed");
     assert_sees(single, "a", "passed");
 }
 
@@ -78,17 +78,17 @@ static void an_older_transaction_is_not_late_for_a_waiting_single_change(void **
 {
     (void)state;
     start(TXN_TIMESTAMP, TXN_DETECT);
-    struct txn *txn = rig_begin();
-    struct txn *single = rig_begin_single();
-    assert_done(rig_write(txn, "b", "1"));
-    assert_done(rig_write(single, "a", "2"));
-    assert_waits(rig_write(single, "b", "2"));
-    assert_done(rig_write(txn, "a", "1"));
-    assert_waits(rig_write(single, "a", "2"));
-    assert_done(rig_commit(txn));
-    assert_done(rig_write(single, "a", "2"));
-    assert_done(rig_write(single, "b", "2"));
-    assert_done(rig_commit(single));
+    struct txn *txn = stage_begin();
+    struct txn *single = stage_begin_single();
+    assert_done(stage_write(txn, "b", "1"));
+    assert_done(stage_write(single, "a", "2"));
+    assert_waits(stage_write(single, "b", "2"));
+    assert_done(stage_write(txn, "a", "1"));
+    assert_waits(stage_write(single, "a", "2"));
+    assert_done(stage_commit(txn));
+    assert_done(stage_write(single, "a", "2"));
+    assert_done(stage_write(single, "b", "2"));
+    assert_done(stage_commit(single));
 }
 
 /* T17 */
@@ -97,20 +97,20 @@ static void a_hold_keeps_transactions_out_and_lets_the_write_in(void **state)
     (void)state;
     for (enum txn_policy policy = TXN_DETECT; policy <= TXN_TIMEOUT; policy++) {
         start(TXN_LOCKING, policy);
-        struct txn *reader = rig_begin();
-        struct txn *weak = rig_begin_with((struct txn_options){.isolation = TXN_READ_COMMITTED});
-        assert_done(rig_read(weak, "a"));
+        struct txn *reader = stage_begin();
+        struct txn *weak = stage_begin_with((struct txn_options){.isolation = TXN_READ_COMMITTED});
+        assert_done(stage_read(weak, "a"));
         struct txn *holder = hold(true);
-        struct txn *blind = rig_begin_single();
-        assert_waits(rig_read(reader, "a"));
-        assert_waits(rig_read(weak, "a"));
-        assert_waits(rig_write_blind(blind, "a", ""));
+        struct txn *blind = stage_begin_single();
+        assert_waits(stage_read(reader, "a"));
+        assert_waits(stage_read(weak, "a"));
+        assert_waits(stage_write_blind(blind, "a", ""));
         txn_fail(holder, EIO, "ignored");
-        rig_set("a", "7");
-        assert_false(rig_was_woken(reader));
-        rig_free(holder);
-        assert_done(rig_read(reader, "a"));
-        assert_done(rig_read(weak, "a"));
+        stage_set("a", "7");
+        assert_false(stage_was_woken(reader));
+        stage_free(holder);
+        assert_done(stage_read(reader, "a"));
+        assert_done(stage_read(weak, "a"));
         assert_sees(reader, "a", "7");
     }
 }
@@ -120,18 +120,18 @@ static void a_blind_change_granted_before_a_hold_still_waits_for_it(void **state
 {
     (void)state;
     start(TXN_LOCKING, TXN_DETECT);
-    struct txn *txn = rig_begin();
-    struct txn *first = rig_begin_single();
-    struct txn *second = rig_begin_single();
-    assert_done(rig_read(txn, "a"));
-    assert_waits(rig_write_blind(first, "a", ""));
-    assert_waits(rig_write_blind(second, "a", ""));
-    assert_done(rig_commit(txn));
-    assert_done(rig_write_blind(first, "a", ""));
-    assert_done(txn_commit_and_hold(first, rig_key("a"), true));
-    assert_waits(rig_write_blind(second, "a", ""));
-    rig_free(first);
-    assert_done(rig_write_blind(second, "a", ""));
+    struct txn *txn = stage_begin();
+    struct txn *first = stage_begin_single();
+    struct txn *second = stage_begin_single();
+    assert_done(stage_read(txn, "a"));
+    assert_waits(stage_write_blind(first, "a", ""));
+    assert_waits(stage_write_blind(second, "a", ""));
+    assert_done(stage_commit(txn));
+    assert_done(stage_write_blind(first, "a", ""));
+    assert_done(txn_commit_and_hold(first, stage_key("a"), true));
+    assert_waits(stage_write_blind(second, "a", ""));
+    stage_free(first);
+    assert_done(stage_write_blind(second, "a", ""));
 }
 
 /* T17 */
@@ -140,15 +140,15 @@ static void a_hold_can_hide_its_item_from_new_snapshots(void **state)
     (void)state;
     for (int hides = 0; hides < 2; hides++) {
         start(TXN_LOCKING, TXN_DETECT);
-        rig_set("0", "old");
-        rig_set("a.1", "old");
+        stage_set("0", "old");
+        stage_set("a.1", "old");
         struct txn *holder = hold(hides);
-        rig_set("0", "new");
-        rig_set("b", "new");
-        struct txn *reader = rig_begin_with((struct txn_options){.kind = TXN_READ_ONLY});
-        rig_free(holder);
+        stage_set("0", "new");
+        stage_set("b", "new");
+        struct txn *reader = stage_begin_with((struct txn_options){.kind = TXN_READ_ONLY});
+        stage_free(holder);
         assert_sees(reader, "a", hides ? "old" : "");
-        assert_string_equal(rig_list(reader, ""),
+        assert_string_equal(stage_list(reader, ""),
                             hides ? "0=new a=old a.1=old b=new " : "0=new a= a.2=new b=new ");
     }
 }
@@ -161,17 +161,17 @@ static void who_saw_the_hidden_state_cannot_write_over_the_new(void **state)
     for (int index = 0; index < 3; index++) {
         start(PROTOCOLS[index], TXN_DETECT);
         struct txn *holder = hold(true);
-        struct txn *txn = rig_begin_with(
+        struct txn *txn = stage_begin_with(
             (struct txn_options){.isolation = index ? TXN_SERIALIZABLE : TXN_SNAPSHOT});
-        assert_done(rig_read(txn, "a"));
+        assert_done(stage_read(txn, "a"));
         assert_sees(txn, "a", "old");
         const bool is_optimistic = PROTOCOLS[index] == TXN_OPTIMISTIC;
-        assert_int_equal(rig_write(txn, "a", "old+1"), is_optimistic ? 0 : -EAGAIN);
+        assert_int_equal(stage_write(txn, "a", "old+1"), is_optimistic ? 0 : -EAGAIN);
         if (is_optimistic)
-            assert_waits(rig_commit(txn));
-        rig_free(holder);
-        assert_true(rig_was_woken(txn));
-        assert_loses(is_optimistic ? rig_commit(txn) : rig_write(txn, "a", "old+1"));
+            assert_waits(stage_commit(txn));
+        stage_free(holder);
+        assert_true(stage_was_woken(txn));
+        assert_loses(is_optimistic ? stage_commit(txn) : stage_write(txn, "a", "old+1"));
     }
 }
 
@@ -180,13 +180,13 @@ static void a_hidden_change_is_no_version_for_younger_transactions(void **state)
 {
     (void)state;
     start(TXN_MULTIVERSION, TXN_DETECT);
-    struct txn *single = rig_begin_single();
-    struct txn *txn = rig_begin();
-    assert_done(rig_write_blind(single, "a", ""));
-    assert_done(rig_write(single, "b", "1"));
-    assert_done(txn_commit_and_hold(single, rig_key("a"), true));
-    assert_done(rig_read(txn, "a"));
-    assert_string_equal(rig_list(txn, ""), "a=old b=1 ");
+    struct txn *single = stage_begin_single();
+    struct txn *txn = stage_begin();
+    assert_done(stage_write_blind(single, "a", ""));
+    assert_done(stage_write(single, "b", "1"));
+    assert_done(txn_commit_and_hold(single, stage_key("a"), true));
+    assert_done(stage_read(txn, "a"));
+    assert_string_equal(stage_list(txn, ""), "a=old b=1 ");
 }
 
 static void timestamp_readers_wait_out_a_hold_and_survive_its_end(void **state)
@@ -194,11 +194,11 @@ static void timestamp_readers_wait_out_a_hold_and_survive_its_end(void **state)
     (void)state;
     start(TXN_TIMESTAMP, TXN_DETECT);
     struct txn *holder = hold(true);
-    rig_set("a", "7");
-    struct txn *txn = rig_begin();
-    assert_waits(rig_read(txn, "a"));
-    rig_free(holder);
-    assert_done(rig_read(txn, "a"));
+    stage_set("a", "7");
+    struct txn *txn = stage_begin();
+    assert_waits(stage_read(txn, "a"));
+    stage_free(holder);
+    assert_done(stage_read(txn, "a"));
     assert_sees(txn, "a", "7");
 }
 
@@ -207,15 +207,15 @@ static void a_single_change_that_lost_by_passing_a_waiter_does_not_pass_again(vo
 {
     (void)state;
     start(TXN_LOCKING, TXN_DETECT);
-    struct txn *txn = rig_begin();
-    struct txn *single = rig_begin_single();
+    struct txn *txn = stage_begin();
+    struct txn *single = stage_begin_single();
     hold(true);
-    assert_done(rig_write(txn, "b", "1"));
-    assert_waits(rig_read(txn, "a"));
-    assert_done(rig_write(single, "a", "2"));
-    assert_loses(rig_write(single, "b", "2"));
+    assert_done(stage_write(txn, "b", "1"));
+    assert_waits(stage_read(txn, "a"));
+    assert_done(stage_write(single, "a", "2"));
+    assert_loses(stage_write(single, "b", "2"));
     assert_done(txn_restart(single));
-    assert_waits(rig_write(single, "a", "2"));
+    assert_waits(stage_write(single, "a", "2"));
 }
 
 /* T10 */
@@ -223,15 +223,15 @@ static void a_single_change_upgrades_in_its_turn(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_DETECT);
-    struct txn *creator = rig_begin();
-    struct txn *lister = rig_begin();
-    struct txn *single = rig_begin_single();
-    assert_done(rig_access(creator, "d/", TXN_INTENT_EXCLUSIVE, 0));
-    assert_waits(rig_read(lister, "d/"));
-    assert_done(rig_access(single, "d/", TXN_INTENT_SHARED, 0));
-    assert_waits(rig_access(single, "d/", TXN_INTENT_EXCLUSIVE, 0));
-    assert_done(rig_commit(creator));
-    assert_done(rig_read(lister, "d/"));
+    struct txn *creator = stage_begin();
+    struct txn *lister = stage_begin();
+    struct txn *single = stage_begin_single();
+    assert_done(stage_access(creator, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_waits(stage_read(lister, "d/"));
+    assert_done(stage_access(single, "d/", TXN_INTENT_SHARED, 0));
+    assert_waits(stage_access(single, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(stage_commit(creator));
+    assert_done(stage_read(lister, "d/"));
 }
 
 /* T10 */
@@ -239,34 +239,34 @@ static void a_cycle_left_to_time_out_traps_no_single_change(void **state)
 {
     (void)state;
     start(TXN_LOCKING, TXN_TIMEOUT);
-    struct txn *first = rig_begin();
-    struct txn *second = rig_begin();
-    struct txn *single = rig_begin_single();
-    assert_done(rig_write(first, "a", "1"));
-    assert_done(rig_read(second, "b"));
-    assert_waits(rig_read(second, "a"));
-    assert_done(rig_read(single, "b"));
-    assert_waits(rig_read(single, "a"));
-    assert_waits(rig_write(first, "b", "1"));
+    struct txn *first = stage_begin();
+    struct txn *second = stage_begin();
+    struct txn *single = stage_begin_single();
+    assert_done(stage_write(first, "a", "1"));
+    assert_done(stage_read(second, "b"));
+    assert_waits(stage_read(second, "a"));
+    assert_done(stage_read(single, "b"));
+    assert_waits(stage_read(single, "a"));
+    assert_waits(stage_write(first, "b", "1"));
     assert_failed(single);
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(a_single_change_neither_dies_nor_kills),
-        RIG_TEST(a_single_change_is_the_first_victim),
-        RIG_TEST(a_waiting_single_change_holds_up_no_other_and_starts_afresh),
-        RIG_TEST(an_older_transaction_is_not_late_for_a_waiting_single_change),
-        RIG_TEST(a_hold_keeps_transactions_out_and_lets_the_write_in),
-        RIG_TEST(a_blind_change_granted_before_a_hold_still_waits_for_it),
-        RIG_TEST(a_hold_can_hide_its_item_from_new_snapshots),
-        RIG_TEST(who_saw_the_hidden_state_cannot_write_over_the_new),
-        RIG_TEST(a_hidden_change_is_no_version_for_younger_transactions),
-        RIG_TEST(timestamp_readers_wait_out_a_hold_and_survive_its_end),
-        RIG_TEST(a_single_change_that_lost_by_passing_a_waiter_does_not_pass_again),
-        RIG_TEST(a_single_change_upgrades_in_its_turn),
-        RIG_TEST(a_cycle_left_to_time_out_traps_no_single_change),
+        STAGE_TEST(a_single_change_neither_dies_nor_kills),
+        STAGE_TEST(a_single_change_is_the_first_victim),
+        STAGE_TEST(a_waiting_single_change_holds_up_no_other_and_starts_afresh),
+        STAGE_TEST(an_older_transaction_is_not_late_for_a_waiting_single_change),
+        STAGE_TEST(a_hold_keeps_transactions_out_and_lets_the_write_in),
+        STAGE_TEST(a_blind_change_granted_before_a_hold_still_waits_for_it),
+        STAGE_TEST(a_hold_can_hide_its_item_from_new_snapshots),
+        STAGE_TEST(who_saw_the_hidden_state_cannot_write_over_the_new),
+        STAGE_TEST(a_hidden_change_is_no_version_for_younger_transactions),
+        STAGE_TEST(timestamp_readers_wait_out_a_hold_and_survive_its_end),
+        STAGE_TEST(a_single_change_that_lost_by_passing_a_waiter_does_not_pass_again),
+        STAGE_TEST(a_single_change_upgrades_in_its_turn),
+        STAGE_TEST(a_cycle_left_to_time_out_traps_no_single_change),
     };
-    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+    return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);
 }

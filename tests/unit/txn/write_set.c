@@ -1,5 +1,5 @@
 /* A transaction's data against a model: puts, deletes, ranges, merges, pages and savepoints. */
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 #include "recovery/key.h"
 
@@ -48,7 +48,7 @@ static void put(uint32_t key)
     struct model_value *value = present(key);
     struct store_ref refs[SLOT_COUNT];
     size_t ref_count = 0;
-    snprintf(value->text, sizeof value->text, "%u", rig_random(100));
+    snprintf(value->text, sizeof value->text, "%u", stage_random(100));
     struct store_change change = {.key = (const uint8_t *)name_of(key),
                                   .key_size_bytes = 2,
                                   .bytes = (const uint8_t *)value->text,
@@ -56,10 +56,10 @@ static void put(uint32_t key)
                                   .refs = refs};
     for (uint32_t slot = 0; slot < SLOT_COUNT; slot++) {
         const uint16_t bit = (uint16_t)(1U << slot * SLOT_STRIDE);
-        const uint32_t choice = rig_random(4);
+        const uint32_t choice = stage_random(4);
         if (choice == 0) {
-            value->fills[slot] = (uint8_t)(1 + rig_random(UINT8_MAX));
-            refs[ref_count] = rig_new_page(value->fills[slot]);
+            value->fills[slot] = (uint8_t)(1 + stage_random(UINT8_MAX));
+            refs[ref_count] = stage_new_page(value->fills[slot]);
             value->own_pages[slot] = refs[ref_count++].page;
             change.new_mask |= bit;
         } else if (choice == 1) {
@@ -75,7 +75,7 @@ static void put(uint32_t key)
 
 static void delete_range(uint32_t first)
 {
-    const uint32_t end = first + 1 + rig_random(GROUP_KEYS - first % GROUP_KEYS);
+    const uint32_t end = first + 1 + stage_random(GROUP_KEYS - first % GROUP_KEYS);
     const char limit[] = {name_of(first)[0], (char)(name_of(end - 1)[1] + 1)};
     assert_done(txn_write(txn, &(struct store_change){.kind = STORE_DELETE_RANGE,
                                                       .key = (const uint8_t *)name_of(first),
@@ -92,8 +92,8 @@ static void merge(uint32_t key)
     const size_t size_bytes = strlen(value->text);
     if (size_bytes == MAX_VALUE_BYTES)
         return;
-    const char operand[] = {(char)('A' + rig_random(26)), '\0'};
-    assert_done(rig_merge(txn, name_of(key), operand));
+    const char operand[] = {(char)('A' + stage_random(26)), '\0'};
+    assert_done(stage_merge(txn, name_of(key), operand));
     value->is_written = true;
     if (value->exists)
         memcpy(value->text + size_bytes, operand, sizeof operand);
@@ -102,22 +102,22 @@ static void merge(uint32_t key)
 /* A whole group, or one key out of the middle of a range. */
 static void forget(uint32_t chosen)
 {
-    struct store_key prefix = *rig_key(name_of(chosen));
-    prefix.size_bytes -= (uint16_t)rig_random(2);
+    struct store_key prefix = *stage_key(name_of(chosen));
+    prefix.size_bytes -= (uint16_t)stage_random(2);
     assert_int_equal(txn_forget_writes(txn, &prefix), savepoint_count ? -EBUSY : 0);
     for (uint32_t key = 0; key < KEY_COUNT && !savepoint_count; key++)
-        if (key_has_prefix(rig_key(name_of(key)), &prefix))
+        if (key_has_prefix(stage_key(name_of(key)), &prefix))
             *present(key) = committed.values[key];
 }
 
 static void move_savepoints(void)
 {
-    const uint32_t chosen = rig_random(MAX_SAVEPOINTS);
+    const uint32_t chosen = stage_random(MAX_SAVEPOINTS);
     if (chosen >= savepoint_count) {
         assert_done(txn_savepoint(txn, name_of(savepoint_count)));
         states[savepoint_count + 1] = states[savepoint_count];
         savepoint_count++;
-    } else if (rig_random(2)) {
+    } else if (stage_random(2)) {
         assert_done(txn_rollback_to(txn, name_of(chosen)));
         states[chosen + 1] = states[chosen];
         savepoint_count = chosen + 1;
@@ -130,22 +130,22 @@ static void move_savepoints(void)
 
 static void begin(void)
 {
-    txn = rig_begin();
+    txn = stage_begin();
     savepoint_count = 0;
     states[0] = committed;
 }
 
 static void end(void)
 {
-    if (rig_random(3)) {
-        assert_done(rig_commit(txn));
+    if (stage_random(3)) {
+        assert_done(stage_commit(txn));
         committed = states[savepoint_count];
         for (uint32_t key = 0; key < KEY_COUNT; key++) {
             committed.values[key].is_written = false;
             memset(committed.values[key].own_pages, 0, sizeof committed.values[key].own_pages);
         }
     }
-    rig_free(txn);
+    stage_free(txn);
     begin();
 }
 
@@ -158,15 +158,15 @@ static void check_value(const struct store_value *value, const struct model_valu
         const struct store_ref ref = value->refs[slot * SLOT_STRIDE];
         assert_int_equal(ref.page != 0, expected->fills[slot] != 0);
         if (reads_pages)
-            assert_int_equal(rig_page_fill(ref), expected->fills[slot]);
+            assert_int_equal(stage_page_fill(ref), expected->fills[slot]);
     }
 }
 
 static void check_key(uint32_t key)
 {
     struct store_value value;
-    const struct store_key wanted = *rig_key(name_of(key));
-    assert_int_equal(txn_get(rig_manager, txn, &wanted, &value),
+    const struct store_key wanted = *stage_key(name_of(key));
+    assert_int_equal(txn_get(stage_manager, txn, &wanted, &value),
                      present(key)->exists ? 0 : -ENOENT);
     if (present(key)->exists)
         check_value(&value, present(key), true);
@@ -177,15 +177,15 @@ static void check_key(uint32_t key)
 
     struct store_key prefix = wanted;
     struct store_key found = wanted;
-    prefix.size_bytes = (uint16_t)rig_random(2);
+    prefix.size_bytes = (uint16_t)stage_random(2);
     const uint32_t limit = prefix.size_bytes ? key - key % GROUP_KEYS + GROUP_KEYS : KEY_COUNT;
     uint32_t next = key;
     while (next < limit && !present(next)->exists)
         next++;
-    assert_int_equal(txn_seek(rig_manager, txn, &prefix, &found, &value),
+    assert_int_equal(txn_seek(stage_manager, txn, &prefix, &found, &value),
                      next < limit ? 0 : -ENOENT);
     if (next < limit) {
-        assert_int_equal(key_compare(&found, rig_key(name_of(next))), 0);
+        assert_int_equal(key_compare(&found, stage_key(name_of(next))), 0);
         check_value(&value, present(next), false);
     }
 }
@@ -196,7 +196,7 @@ static void check_written(uint32_t group)
     bool is_written = false;
     for (uint32_t key = group * GROUP_KEYS; key < (group + 1) * GROUP_KEYS; key++)
         is_written |= present(key)->is_written;
-    struct store_key prefix = *rig_key(name_of(group * GROUP_KEYS));
+    struct store_key prefix = *stage_key(name_of(group * GROUP_KEYS));
     prefix.size_bytes = 1;
     struct store_key found = prefix;
     assert_int_equal(txn_seek_written(txn, &found) && key_has_prefix(&found, &prefix), is_written);
@@ -216,25 +216,25 @@ static void check_pages(void)
             }
         }
     }
-    assert_int_equal(rig_private_page_count(), count);
+    assert_int_equal(stage_private_page_count(), count);
 }
 
 /* T1, T2 */
 static void random_changes_agree_with_a_model(void **state)
 {
     (void)state;
-    for (uint32_t round = 0; round < rig_rounds(10, 1000); round++) {
-        rig_start((struct txn_manager_options){0});
-        rig_seed(round);
+    for (uint32_t round = 0; round < stage_rounds(10, 1000); round++) {
+        stage_start((struct txn_manager_options){0});
+        stage_seed(round);
         committed = (struct model){0};
         begin();
         for (int step = 0; step < 4000; step++) {
-            const uint32_t key = rig_random(KEY_COUNT);
-            const uint32_t choice = rig_random(100);
+            const uint32_t key = stage_random(KEY_COUNT);
+            const uint32_t choice = stage_random(100);
             if (choice < 45) {
                 put(key);
             } else if (choice < 55) {
-                assert_done(rig_put(txn, name_of(key), NULL));
+                assert_done(stage_put(txn, name_of(key), NULL));
                 *present(key) = (struct model_value){.is_written = true};
             } else if (choice < 65) {
                 delete_range(key);
@@ -248,51 +248,51 @@ static void random_changes_agree_with_a_model(void **state)
                 end();
             }
             check_key(key);
-            check_key(rig_random(KEY_COUNT));
-            check_written(rig_random(GROUP_COUNT));
+            check_key(stage_random(KEY_COUNT));
+            check_written(stage_random(GROUP_COUNT));
             check_pages();
         }
     }
-    rig_finish_round();
+    stage_finish_round();
 }
 
 static void a_merge_folds_into_the_value_at_commit(void **state)
 {
     (void)state;
-    rig_start((struct txn_manager_options){0});
-    rig_set("times", "t");
-    rig_set("gone", "g");
-    struct txn *first = rig_begin();
-    struct txn *second = rig_begin();
-    assert_done(rig_merge(first, "times", "1"));
-    assert_done(rig_merge(first, "gone", "1"));
-    assert_done(rig_merge(second, "times", "2"));
-    assert_done(rig_write(second, "gone", NULL));
-    assert_done(rig_commit(second));
+    stage_start((struct txn_manager_options){0});
+    stage_set("times", "t");
+    stage_set("gone", "g");
+    struct txn *first = stage_begin();
+    struct txn *second = stage_begin();
+    assert_done(stage_merge(first, "times", "1"));
+    assert_done(stage_merge(first, "gone", "1"));
+    assert_done(stage_merge(second, "times", "2"));
+    assert_done(stage_write(second, "gone", NULL));
+    assert_done(stage_commit(second));
     assert_sees(first, "times", "t21");
-    assert_done(rig_commit(first));
-    assert_string_equal(rig_list(NULL, ""), "times=t21 ");
+    assert_done(stage_commit(first));
+    assert_string_equal(stage_list(NULL, ""), "times=t21 ");
 }
 
 static void a_refused_write_gives_its_pages_back(void **state)
 {
     (void)state;
-    rig_start((struct txn_manager_options){0});
-    struct txn *failed = rig_begin();
+    stage_start((struct txn_manager_options){0});
+    struct txn *failed = stage_begin();
     txn_fail(failed, EIO, "a fault");
-    const struct store_ref page = rig_new_page(1);
+    const struct store_ref page = stage_new_page(1);
     const struct store_change change = {
         .key = (const uint8_t *)"a", .key_size_bytes = 1, .new_mask = 1, .refs = &page};
     assert_int_equal(txn_write(failed, &change), -ECANCELED);
-    assert_int_equal(rig_private_page_count(), 0);
+    assert_int_equal(stage_private_page_count(), 0);
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        RIG_TEST(random_changes_agree_with_a_model),
-        RIG_TEST(a_merge_folds_into_the_value_at_commit),
-        RIG_TEST(a_refused_write_gives_its_pages_back),
+        STAGE_TEST(random_changes_agree_with_a_model),
+        STAGE_TEST(a_merge_folds_into_the_value_at_commit),
+        STAGE_TEST(a_refused_write_gives_its_pages_back),
     };
-    return cmocka_run_group_tests(tests, rig_open_store, rig_close_store);
+    return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);
 }

@@ -1,4 +1,4 @@
-#include "tests/support/txn/rig.h"
+#include "tests/support/txn/stage.h"
 
 #include "recovery/base/list.h"
 #include "recovery/base/table.h"
@@ -21,8 +21,8 @@ struct client {
     bool was_woken;
 };
 
-struct store *rig_store;
-struct txn_manager *rig_manager;
+struct store *stage_store;
+struct txn_manager *stage_manager;
 
 static struct device *device;
 static struct list clients = {&clients, &clients};
@@ -52,13 +52,13 @@ __typeof__(store_snapshot_acquire) __real_store_snapshot_acquire, __wrap_store_s
 __typeof__(store_snapshot_retain) __real_store_snapshot_retain, __wrap_store_snapshot_retain;
 __typeof__(store_snapshot_release) __real_store_snapshot_release, __wrap_store_snapshot_release;
 
-void rig_fail_after(uint64_t count)
+void stage_fail_after(uint64_t count)
 {
     calls_until_fault = count;
     has_failed = false;
 }
 
-bool rig_has_failed(void)
+bool stage_has_failed(void)
 {
     return has_failed;
 }
@@ -144,12 +144,12 @@ void __wrap_store_snapshot_release(struct store *store, struct store_snapshot *s
 
 /* ---- The store and the manager ---- */
 
-int rig_open_store(void **state)
+int stage_open_store(void **state)
 {
     (void)state;
     const char *directory = access("/dev/shm", W_OK) == 0 ? "/dev/shm" : getenv("TMPDIR");
     char path[TEXT_BYTES];
-    snprintf(path, sizeof path, "%s/txnfs-rig-XXXXXX", directory ? directory : "/tmp");
+    snprintf(path, sizeof path, "%s/txnfs-stage-XXXXXX", directory ? directory : "/tmp");
     const int descriptor = mkstemp(path);
     assert_true(descriptor >= 0);
     close(descriptor);
@@ -161,16 +161,16 @@ int rig_open_store(void **state)
     struct store_recovery recovery;
     store_depth++;
     assert_done(store_format(device, &options));
-    assert_done(store_open(device, &options, &rig_store, &recovery));
+    assert_done(store_open(device, &options, &stage_store, &recovery));
     store_depth--;
     return 0;
 }
 
-int rig_close_store(void **state)
+int stage_close_store(void **state)
 {
     (void)state;
     store_depth++;
-    const int result = store_close(rig_store);
+    const int result = store_close(stage_store);
     device->operations->close(device);
     return result;
 }
@@ -207,19 +207,19 @@ static void append(struct store_value *value, const uint8_t *operand, size_t siz
     memmove(value->bytes, value->bytes + total_bytes - value->size_bytes, value->size_bytes);
 }
 
-void rig_start(struct txn_manager_options options)
+void stage_start(struct txn_manager_options options)
 {
-    if (rig_manager)
-        rig_stop(NULL);
+    if (stage_manager)
+        stage_stop(NULL);
     const struct store_change everything = {.kind = STORE_DELETE_RANGE,
                                             .key = (const uint8_t *)"",
                                             .key_size_bytes = 1,
                                             .bytes = (const uint8_t *)"\xff",
                                             .size_bytes = 1};
     uint64_t sequence;
-    assert_done(store_commit(rig_store, &everything, 1, true, &sequence));
+    assert_done(store_commit(stage_store, &everything, 1, true, &sequence));
     const struct txn_observer observer = {note_wake, note_failure, put_item, append, NULL};
-    assert_done(txn_manager_create(rig_store, &options, &observer, &rig_manager));
+    assert_done(txn_manager_create(stage_store, &options, &observer, &stage_manager));
 }
 
 static uint64_t seed_setting(void)
@@ -228,18 +228,18 @@ static uint64_t seed_setting(void)
     return text ? strtoull(text, NULL, 0) : 1;
 }
 
-int rig_stop(void **state)
+int stage_stop(void **state)
 {
     if (state && open_round != UINT64_MAX)
         print_error("failed in round %" PRIu64 " with TXNFS_SEED=%" PRIu64 "\n", open_round,
                     seed_setting());
     if (state)
-        rig_finish_round();
-    rig_fail_after(0);
+        stage_finish_round();
+    stage_fail_after(0);
     LIST_EACH_SAFE (link, &clients)
-        rig_free(CONTAINER_OF(link, struct client, link)->txn);
-    txn_manager_destroy(rig_manager);
-    rig_manager = NULL;
+        stage_free(CONTAINER_OF(link, struct client, link)->txn);
+    txn_manager_destroy(stage_manager);
+    stage_manager = NULL;
     free(printed);
     printed = NULL;
     assert_int_equal(private_page_count, 0);
@@ -249,12 +249,12 @@ int rig_stop(void **state)
 
 /* ---- Transactions ---- */
 
-struct txn *rig_begin_with(struct txn_options options)
+struct txn *stage_begin_with(struct txn_options options)
 {
     struct client *client = __real_calloc(1, sizeof *client);
     assert_non_null(client);
     options.owner = client;
-    if (txn_begin(rig_manager, &options, &client->txn) < 0) {
+    if (txn_begin(stage_manager, &options, &client->txn) < 0) {
         free(client);
         return NULL;
     }
@@ -262,17 +262,17 @@ struct txn *rig_begin_with(struct txn_options options)
     return client->txn;
 }
 
-struct txn *rig_begin(void)
+struct txn *stage_begin(void)
 {
-    return rig_begin_with((struct txn_options){0});
+    return stage_begin_with((struct txn_options){0});
 }
 
-struct txn *rig_begin_single(void)
+struct txn *stage_begin_single(void)
 {
-    return rig_begin_with((struct txn_options){.kind = TXN_SINGLE});
+    return stage_begin_with((struct txn_options){.kind = TXN_SINGLE});
 }
 
-void rig_free(struct txn *txn)
+void stage_free(struct txn *txn)
 {
     struct client *client = txn_owner(txn);
     txn_free(txn);
@@ -280,13 +280,13 @@ void rig_free(struct txn *txn)
     free(client);
 }
 
-int rig_commit(struct txn *txn)
+int stage_commit(struct txn *txn)
 {
     uint64_t sequence;
     return txn_commit(txn, &sequence);
 }
 
-bool rig_was_woken(struct txn *txn)
+bool stage_was_woken(struct txn *txn)
 {
     struct client *client = txn_owner(txn);
     const bool was_woken = client->was_woken;
@@ -294,23 +294,23 @@ bool rig_was_woken(struct txn *txn)
     return was_woken;
 }
 
-struct txn_description rig_describe(const struct txn *txn)
+struct txn_description stage_describe(const struct txn *txn)
 {
     struct txn_description description;
     txn_describe(txn, &description);
     return description;
 }
 
-struct txn_stats rig_stats(void)
+struct txn_stats stage_stats(void)
 {
     struct txn_stats stats;
-    txn_read_stats(rig_manager, &stats);
+    txn_read_stats(stage_manager, &stats);
     return stats;
 }
 
 /* ---- Data ---- */
 
-const struct store_key *rig_key(const char *text)
+const struct store_key *stage_key(const char *text)
 {
     static struct store_key ring[RING_COUNT];
     static size_t used;
@@ -327,17 +327,17 @@ static char *next_text(void)
     return ring[used++ % RING_COUNT];
 }
 
-int rig_access(struct txn *txn, const char *item, enum txn_mode mode, uint32_t flags)
+int stage_access(struct txn *txn, const char *item, enum txn_mode mode, uint32_t flags)
 {
-    return txn_access(txn, rig_key(item), mode, flags);
+    return txn_access(txn, stage_key(item), mode, flags);
 }
 
-int rig_read(struct txn *txn, const char *item)
+int stage_read(struct txn *txn, const char *item)
 {
-    return rig_access(txn, item, TXN_SHARED, 0);
+    return stage_access(txn, item, TXN_SHARED, 0);
 }
 
-int rig_put(struct txn *txn, const char *key, const char *value)
+int stage_put(struct txn *txn, const char *key, const char *value)
 {
     return txn_write(txn,
                      &(struct store_change){.kind = value ? STORE_PUT : STORE_DELETE,
@@ -347,11 +347,11 @@ int rig_put(struct txn *txn, const char *key, const char *value)
                                             .size_bytes = value ? (uint16_t)strlen(value) : 0});
 }
 
-const char *rig_get(struct txn *txn, const char *key)
+const char *stage_get(struct txn *txn, const char *key)
 {
     struct store_value value;
     store_depth++;
-    const int result = txn_get(rig_manager, txn, rig_key(key), &value);
+    const int result = txn_get(stage_manager, txn, stage_key(key), &value);
     store_depth--;
     if (result == -ENOENT)
         return "-";
@@ -361,12 +361,12 @@ const char *rig_get(struct txn *txn, const char *key)
     return text;
 }
 
-int rig_merge(struct txn *txn, const char *key, const char *operand)
+int stage_merge(struct txn *txn, const char *key, const char *operand)
 {
-    return txn_merge(txn, rig_key(key), (const uint8_t *)operand, strlen(operand));
+    return txn_merge(txn, stage_key(key), (const uint8_t *)operand, strlen(operand));
 }
 
-const char *rig_list(struct txn *txn, const char *prefix)
+const char *stage_list(struct txn *txn, const char *prefix)
 {
     char *text = next_text();
     struct store_key key = {0};
@@ -375,7 +375,7 @@ const char *rig_list(struct txn *txn, const char *prefix)
     int result;
     text[0] = '\0';
     store_depth++;
-    while ((result = txn_seek(rig_manager, txn, rig_key(prefix), &key, &value)) == 0) {
+    while ((result = txn_seek(stage_manager, txn, stage_key(prefix), &key, &value)) == 0) {
         used_bytes += snprintf(text + used_bytes, (size_t)(TEXT_BYTES - used_bytes), "%.*s=%.*s ",
                                key.size_bytes, (const char *)key.bytes, value.size_bytes,
                                (const char *)value.bytes);
@@ -387,67 +387,67 @@ const char *rig_list(struct txn *txn, const char *prefix)
     return text;
 }
 
-int rig_write(struct txn *txn, const char *item, const char *value)
+int stage_write(struct txn *txn, const char *item, const char *value)
 {
-    const int result = rig_access(txn, item, TXN_EXCLUSIVE, 0);
-    return result ? result : rig_put(txn, item, value);
+    const int result = stage_access(txn, item, TXN_EXCLUSIVE, 0);
+    return result ? result : stage_put(txn, item, value);
 }
 
-int rig_write_blind(struct txn *txn, const char *item, const char *value)
+int stage_write_blind(struct txn *txn, const char *item, const char *value)
 {
-    const int result = rig_access(txn, item, TXN_EXCLUSIVE, TXN_BLIND);
-    return result ? result : rig_put(txn, item, value);
+    const int result = stage_access(txn, item, TXN_EXCLUSIVE, TXN_BLIND);
+    return result ? result : stage_put(txn, item, value);
 }
 
-void rig_set(const char *item, const char *value)
+void stage_set(const char *item, const char *value)
 {
-    struct txn *single = rig_begin_single();
-    assert_done(rig_write(single, item, value));
-    assert_done(rig_commit(single));
-    rig_free(single);
+    struct txn *single = stage_begin_single();
+    assert_done(stage_write(single, item, value));
+    assert_done(stage_commit(single));
+    stage_free(single);
 }
 
-struct store_ref rig_new_page(uint8_t fill)
+struct store_ref stage_new_page(uint8_t fill)
 {
     uint8_t bytes[STORE_PAGE_BYTES];
     struct store_ref ref;
     memset(bytes, fill, sizeof bytes);
     store_depth++;
-    assert_done(store_write_pages(rig_store, bytes, 1, false, &ref));
+    assert_done(store_write_pages(stage_store, bytes, 1, false, &ref));
     store_depth--;
     assert_true(private_page_count < MAX_PRIVATE_PAGES);
     private_pages[private_page_count++] = ref.page;
     return ref;
 }
 
-size_t rig_private_page_count(void)
+size_t stage_private_page_count(void)
 {
     return private_page_count;
 }
 
-uint8_t rig_page_fill(struct store_ref ref)
+uint8_t stage_page_fill(struct store_ref ref)
 {
     uint8_t bytes[STORE_PAGE_BYTES] = {0};
     if (ref.page)
-        assert_done(store_read_pages(rig_store, &ref, 1, bytes));
+        assert_done(store_read_pages(stage_store, &ref, 1, bytes));
     return bytes[0];
 }
 
-const char *rig_print(void (*print)(struct txn_manager *manager, uint32_t user, FILE *out),
-                      uint32_t user)
+const char *stage_print(void (*print)(struct txn_manager *manager, uint32_t user, FILE *out),
+                        uint32_t user)
 {
     size_t size_bytes;
     free(printed);
     FILE *out = open_memstream(&printed, &size_bytes);
     assert_non_null(out);
-    print(rig_manager, user, out);
+    print(stage_manager, user, out);
     assert_done(fclose(out));
     return printed;
 }
 
-void rig_analyze_history(bool *is_serializable, bool *is_strict)
+void stage_analyze_history(bool *is_serializable, bool *is_strict)
 {
-    const char *text = rig_print(txn_print_history, 0);
+    const char *text = stage_print(txn_print_history, 0);
     struct schedule schedule;
     struct analysis analysis;
     struct recoverability recoverability;
@@ -462,23 +462,23 @@ void rig_analyze_history(bool *is_serializable, bool *is_strict)
 
 /* ---- Chance ---- */
 
-void rig_seed(uint64_t round)
+void stage_seed(uint64_t round)
 {
     open_round = round;
     random_state = table_hash_bytes(&round, sizeof round, seed_setting());
 }
 
-void rig_finish_round(void)
+void stage_finish_round(void)
 {
     open_round = UINT64_MAX;
 }
 
-uint32_t rig_random(uint32_t bound)
+uint32_t stage_random(uint32_t bound)
 {
     return (uint32_t)(table_hash_bytes("", 0, random_state++) % bound);
 }
 
-uint32_t rig_rounds(uint32_t quick, uint32_t soak)
+uint32_t stage_rounds(uint32_t quick, uint32_t soak)
 {
     const char *text = getenv("TXNFS_SOAK");
     return text && strcmp(text, "1") == 0 ? soak : quick;
