@@ -1,0 +1,48 @@
+#!/usr/bin/env bats
+# Racing clients, judged by what they saw.
+
+load helpers
+
+is_serializable() {
+    mount_under "$1"
+    measure race "$MNT" "$(count 2 60)"
+    has_transactions 0
+    equals "$(wc -l <"$MNT/.txn/locks")" 1
+}
+
+stays_fresh() {
+    mount_under "$1"
+    measure fresh "$MNT" "$(count 40 2000)"
+}
+
+@test "no dependency cycle under deadlock=detect" { is_serializable deadlock=detect; }
+@test "no dependency cycle under deadlock=wait-die" { is_serializable deadlock=wait-die; }
+@test "no dependency cycle under deadlock=wound-wait" { is_serializable deadlock=wound-wait; }
+@test "no dependency cycle under deadlock=no-wait" { is_serializable deadlock=no-wait; }
+@test "no dependency cycle under deadlock=cautious" { is_serializable deadlock=cautious; }
+@test "no dependency cycle under deadlock=timeout" { is_serializable deadlock=timeout; }
+@test "no dependency cycle under protocol=timestamp" { is_serializable protocol=timestamp; }
+@test "no dependency cycle under protocol=thomas" { is_serializable protocol=thomas; }
+@test "no dependency cycle under protocol=optimistic" { is_serializable protocol=optimistic; }
+@test "no dependency cycle under protocol=multiversion" { is_serializable protocol=multiversion; }
+
+@test "the judge finds a cycle at read-committed" {
+    mount_under deadlock=detect
+    run race "$MNT" 20 isolation=read-committed
+    equals "$status" 1
+    contains "$output" 'fault: dependency cycle'
+}
+
+@test "the history of a race analyses as serializable and strict" {
+    mount_fresh history
+    measure race "$MNT" "$(count 2 20)"
+    cp "$MNT/.txn/history" "$WORK/history"
+    not grep -q '^# truncated' "$WORK/history"
+    (($(grep -oE '\bc[0-9]+\b' "$WORK/history" | wc -l) >= $(statistic commits) / 2))
+    run txnfs analyze "$WORK/history"
+    output=$(grep -E '^(conflict-serializable|strict):' <<<"$output")
+    contains "$output" 'conflict-serializable: yes' 'strict: yes'
+}
+
+@test "no cache shows what a commit replaced, under locking" { stays_fresh protocol=locking; }
+@test "no cache shows what a commit replaced, under optimistic" { stays_fresh protocol=optimistic; }
