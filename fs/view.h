@@ -11,7 +11,8 @@
 #include "recovery/base/list.h"
 
 enum {
-    VIEW_MAX_OPEN = 10000
+    VIEW_MAX_OPEN = 10000,
+    VIEW_MAX_LOCKS = 2000000, /* which bounds a transaction's memory */
 };
 
 enum view_outcome {

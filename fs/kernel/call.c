@@ -174,9 +174,24 @@ static int admit(const struct call *call)
     return call->is_change ? -ECANCELED : 0;
 }
 
+static int check_size(struct view *view)
+{
+    struct txn_description description;
+    txn_describe(view->txn, &description);
+    if (description.lock_count < VIEW_MAX_LOCKS)
+        return 0;
+    view_fail(
+        view, E2BIG,
+        "the transaction reached the limit of %d locks; split it, or read under `begin readonly`",
+        VIEW_MAX_LOCKS);
+    return -E2BIG;
+}
+
 static int prepare_tree(struct call *call)
 {
     struct fs *fs = call->fs;
+    if (view_is_active(call->view) && call->view->txn && check_size(call->view) < 0)
+        return -E2BIG;
     if (call->is_change)
         upkeep_make_room(fs);
     call->tree = view_tree(fs, call->node->role == NODE_PEEK_OLD ? NULL : call->view);
