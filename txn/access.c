@@ -87,6 +87,9 @@ void access_finish_grants(struct txn_manager *manager)
         struct access *access = access_of(wait->request.lock);
         struct txn *txn = txn_of(access->lock.owner);
         struct loss loss;
+        /* A single change uses the item only if its next run asks again. */
+        if (txn_is_single(txn) && !wait->debt)
+            wait->demand.grant = (struct grant){.locked = wait->demand.grant.locked};
         /* Its owner meets the same trouble when it asks again, and can report it then. */
         if (is_late(access, &wait->demand, &loss) || take(access, &wait->demand) < 0) {
             wait_back_off(wait);
@@ -203,6 +206,16 @@ static void take_place(struct access *access)
         access->place = txn->protocol->orders_by_timestamp ? txn->timestamp : ++txn->manager->tick;
 }
 
+/* A single change runs again from the top, perhaps along another path. Only its locks remain. */
+static void forget_run(struct txn *txn)
+{
+    txn->must_run_again = false;
+    savepoint_release_all(txn);
+    write_set_clear(&txn->writes);
+    for (struct access *access = access_next(txn, NULL); access; access = access_next(txn, access))
+        access_reduce(access, &(struct grant){.locked = UINT16_MAX});
+}
+
 static int request(struct access *access, const struct demand *demand, uint32_t flags)
 {
     struct txn *txn = txn_of(access->lock.owner);
@@ -213,9 +226,8 @@ static int request(struct access *access, const struct demand *demand, uint32_t 
 
     if (result < 0 && result != -EDEADLK)
         access_tidy(access);
-    /* It will run again from the top, and must not find this run's writes. */
-    if (result == -EAGAIN && txn_is_single(txn) && !(flags & CANNOT_LOSE) && !txn->savepoint)
-        write_set_clear(&txn->writes);
+    if (result == -EAGAIN && txn_is_single(txn) && !(flags & CANNOT_LOSE))
+        forget_run(txn);
     return result;
 }
 
@@ -225,9 +237,8 @@ static int check_may_ask(struct txn *txn, enum txn_mode mode)
         return engine_check_active(txn);
     if (txn->options.kind == TXN_READ_ONLY && (rights_of_mode(mode) & LOCK_WRITES))
         return -EROFS;
-    if (txn->has_stale_writes && !txn->savepoint)
-        write_set_clear(&txn->writes);
-    txn->has_stale_writes = false;
+    if (txn->must_run_again)
+        forget_run(txn);
     return 0;
 }
 
@@ -331,7 +342,7 @@ int txn_settle(struct txn *txn)
     }
     if (!txn->debt_count)
         return 0;
-    txn->has_stale_writes = txn_is_single(txn);
+    txn->must_run_again = txn_is_single(txn);
     return -EAGAIN;
 }
 

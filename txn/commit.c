@@ -114,7 +114,7 @@ int txn_commit_and_hold(struct txn *txn, const struct store_key *item, bool hide
         return -EINVAL;
     /* No transaction may have the item beside a hold, so that those who pass it never wait. */
     struct access *access = access_find(txn, item);
-    if (!access || plain_rights(access->grant.locked) != LOCK_X) {
+    if (!access || !(plain_rights(access->grant.locked) & access->grant.used & LOCK_WRITES_ALL)) {
         const int result = txn_access(txn, item, TXN_EXCLUSIVE, TXN_QUIET);
         if (result < 0) {
             fail_commit(txn, result);

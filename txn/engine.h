@@ -128,7 +128,7 @@ struct txn {
     bool is_gathering;   /* in txn_access_all */
     bool awaits_lenders; /* in txn_prepare */
     bool may_use_reserve;
-    bool has_stale_writes; /* a single change's, from before a wait */
+    bool must_run_again;   /* a single change that must run again */
     bool saw_later_commit; /* it may have read what committed after it began */
 };
 

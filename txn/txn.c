@@ -186,7 +186,7 @@ void engine_end_attempt(struct txn *txn, uint64_t commit_tick)
     list_remove(&txn->watcher_link);
     txn->shrink_tick = 0;
     txn->is_gathering = false;
-    txn->has_stale_writes = false;
+    txn->must_run_again = false;
     txn->saw_later_commit = false;
     stamps_collect(txn->manager);
 }

@@ -105,7 +105,9 @@ enum txn_kind {
      * its lock, and runs again from the top after a wait. So single changes never conflict with
      * each other. Under every protocol and policy one waits rather than loses, and makes nobody
      * die for having met it. Only when it waits while keeping another from an item may it be
-     * failed (it is the first choice of victim); the caller then restarts it, unseen.
+     * failed (it is the first choice of victim); the caller then restarts it, unseen. Under
+     * timestamp ordering it is also failed if it has become too late during a wait. A wait
+     * discards its writes.
      */
     TXN_SINGLE,
 };
@@ -170,7 +172,10 @@ enum txn_access_flags {
     TXN_DEFER = 1 << 1,
     /* An exclusive access that replaces the item's content without having read it. */
     TXN_BLIND = 1 << 2,
-    /* A read on which a write's soundness rests: it is protected at every isolation level. */
+    /*
+     * A read on which a write's soundness rests: it is protected at every isolation level. On an
+     * item that was accessed blind, it keeps Thomas' rule from dropping the writes.
+     */
     TXN_STRUCTURAL = 1 << 3,
     /* Left out of the history. */
     TXN_QUIET = 1 << 4,
@@ -253,6 +258,8 @@ int txn_access_all(struct txn *txn, const struct txn_claim *claims, size_t count
  * held (exclusively, to weaken). -EBUSY: the item is written and `releases_early` is off. With it
  * on, whoever locks the item next reads those writes, commits after this transaction, and fails
  * with it. Single changes wait until it has ended, and snapshots never see the writes early.
+ * An intention lock with writes below it is always -EBUSY. Debts are settled first, as by
+ * txn_settle, whose errors it passes on.
  */
 int txn_unlock(struct txn *txn, const struct store_key *item, bool keeps_shared);
 
