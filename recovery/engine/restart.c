@@ -124,16 +124,14 @@ static int redo(struct store *store, const struct redo_log *log)
 
 /*
  * After a kill, what was just read may still be in the host's cache only, and the copies may
- * differ. Both must hold the chosen checkpoint durably before a page that it calls free is written.
+ * differ. Both must hold the chosen checkpoint durably before either is written again, or any page
+ * that it calls free. That goes for a clean image too: the kill may have come as it was closed.
  */
 static int settle_superblocks(struct store *store, const struct superblock_pair *pair)
 {
     const unsigned other = pair->newest ^ 1;
     const bool is_same = pair->states[other] == SUPERBLOCK_VALID &&
                          pair->copies[other].generation == store->checkpoint.generation;
-    /* The second copy is written after the first is durable, and a clean image has no redo. */
-    if (is_same && store->checkpoint.is_clean)
-        return 0;
     int error = store_flush(store);
     if (error || is_same)
         return error;

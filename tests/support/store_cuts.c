@@ -83,8 +83,8 @@ static void examine(struct promise *promise, bool may_lack_superblocks)
     const int error = store_open(&disk->device, &cuts->model->options, &store, &recovery);
     disk->observe = NULL;
     if (error) {
-        if (error != -EIO || !may_lack_superblocks)
-            note_fault(cuts, "recovery fails");
+        if (!cuts->fault && (error != -EIO || !may_lack_superblocks))
+            note_fault(cuts, memcpy(cuts->message, recovery.message, sizeof cuts->message));
         return;
     }
     cuts->states_with_redo += recovery.redone_commits > 0;

@@ -16,6 +16,7 @@ struct store_cuts {
     bool is_closed;          /* the image must now be clean */
 
     const char *fault; /* the first thing that went wrong; nothing is examined after it */
+    char message[STORE_MESSAGE_BYTES];
     uint64_t states;
     uint64_t states_in_recovery;
     uint64_t states_with_redo;

@@ -73,8 +73,8 @@ static void kill_and_recover(struct script *script)
     model->synced = model->returned;
 }
 
-/* Ignores the flush with this number, or none for 0. Returns the fault that was found, if any. */
-static const char *run_script(uint64_t ignored, uint64_t stream, uint64_t *flushes)
+/* Ignores the flush with this number, or none for 0. Returns whether a fault was found. */
+static bool run_script(uint64_t ignored, uint64_t stream, uint64_t *flushes)
 {
     struct store_model *model = model_new(&options, options.max_size_bytes, KEY_COUNT, stream);
     struct script script = {.model = model};
@@ -107,16 +107,14 @@ static const char *run_script(uint64_t ignored, uint64_t stream, uint64_t *flush
 
     *flushes = model->disk->calls[SIM_FLUSH] - before;
     model_free(model);
-    return script.cuts.fault;
+    return script.cuts.fault != NULL;
 }
 
 static void test_every_flush_of_an_open_store_is_needed(void **state)
 {
     (void)state;
     uint64_t flushes;
-    const char *fault = run_script(0, 0, &flushes);
-    if (fault)
-        fail_msg("%s", fault);
+    assert_false(run_script(0, 0, &flushes));
     assert_int_equal(flushes, 22);
     for (uint64_t ignored = 1; ignored <= flushes; ignored++) {
         uint64_t attempt = 0;
@@ -124,6 +122,39 @@ static void test_every_flush_of_an_open_store_is_needed(void **state)
             attempt++;
         if (attempt == ATTEMPTS)
             fail_msg("nothing went wrong without flush %u", (unsigned)ignored);
+    }
+}
+
+/* The last of these copies is taken while the second superblock of a close is still unflushed. */
+static void kill_at_each_write(void *context, enum sim_call call)
+{
+    struct script *script = context;
+    if (call != SIM_WRITE)
+        return;
+    if (script->killed)
+        sim_disk_free(script->killed);
+    script->killed = sim_disk_cut(script->model->disk, SIM_CUT_KILL, NULL);
+}
+
+/* S4. Such an image reads as clean, with equal copies, and yet needs a flush before any write. */
+static void test_opening_after_a_kill_at_the_end_of_a_close(void **state)
+{
+    (void)state;
+    for (uint64_t stream = 0; stream < ATTEMPTS; stream++) {
+        struct store_model *model = model_new(&options, options.max_size_bytes, KEY_COUNT, stream);
+        struct script script = {.model = model};
+        rewrite(model, 8, 3);
+        model->disk->observe = kill_at_each_write;
+        model->disk->context = &script;
+        assert_int_equal(store_close(model->store), 0);
+        sim_disk_free(model->disk);
+        model->disk = script.killed;
+        model->synced = model->returned;
+        cuts_begin(&script.cuts, model, stream);
+        assert_int_equal(store_open(&model->disk->device, &options, &model->store, NULL), 0);
+        model_free(model);
+        if (script.cuts.fault)
+            fail_msg("%s", script.cuts.fault);
     }
 }
 
@@ -203,6 +234,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_every_flush_of_an_open_store_is_needed),
+        cmocka_unit_test(test_opening_after_a_kill_at_the_end_of_a_close),
         cmocka_unit_test(test_every_flush_of_a_format_is_needed),
         cmocka_unit_test(test_format_over_an_image_leaves_the_old_or_the_new),
     };

@@ -36,7 +36,7 @@ static void fill_crash_and_empty(struct store_model *model, uint16_t new_mask)
 {
     const uint32_t count = fill(model, new_mask);
     for (uint32_t step = 0; step < count; step++) {
-        if (step % (count / 4) == 0) {
+        if (step % (count / 4 + 1) == 0) {
             model_restart(model, sim_disk_cut(model->disk, SIM_CUT_KILL, NULL));
             assert_int_equal(model->disk->calls[SIM_GROW], 0);
         }

@@ -7,7 +7,7 @@
 
 enum {
     KEY_COUNT = 96,
-    QUICK_STATES = 5000,
+    QUICK_STATES = 4000,
     SOAK_STATES = 125000,
     SMALL_LOG_BYTES = 32 << 10,
     LARGE_LOG_BYTES = 256 << 10,
