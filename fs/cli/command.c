@@ -26,16 +26,24 @@ __attribute__((format(printf, 1, 0))) static void complain(const char *format, v
         fputs("txnfs: out of memory\n", stderr);
         return;
     }
-    fputs("txnfs: ", stderr);
+    /* One write for the whole line keeps the messages of concurrent commands apart. */
+    char *line = NULL;
+    size_t line_bytes = 0;
+    FILE *buffer = open_memstream(&line, &line_bytes);
+    FILE *out = buffer ? buffer : stderr;
+    fputs("txnfs: ", out);
     /* Backslashes pass, because parts of the message may have been escaped already. */
     for (const char *rest = message; *rest;) {
         const size_t length = strcspn(rest, "\\");
-        text_put_escaped(stderr, rest, length);
+        text_put_escaped(out, rest, length);
         rest += length;
         if (*rest)
-            fputc(*rest++, stderr);
+            fputc(*rest++, out);
     }
-    fputc('\n', stderr);
+    fputc('\n', out);
+    if (buffer && fclose(buffer) == 0)
+        fwrite(line, 1, line_bytes, stderr);
+    free(line);
     free(message);
 }
 
