@@ -2,6 +2,7 @@
 #include "tests/support/store_cuts.h"
 
 #include <errno.h>
+#include <string.h>
 
 /* What a crashed disk must still hold. */
 struct promise {
