@@ -202,9 +202,15 @@ static void print_stat(const struct pairs *pairs)
 static void print_patch(const struct pairs *pairs, const struct patch_options *options)
 {
     for (size_t i = 0; i < pairs->count; i++) {
-        const int result = patch_print(pairs, &pairs->items[i], options);
+        const struct pair *pair = &pairs->items[i];
+        if (i > 0 && pair[-1].is_directory != pair->is_directory &&
+            strcmp(pairs_path(&pair[-1]), pairs_path(pair)) == 0)
+            command_fail("%s: a file and a directory trade places, which `git apply` can follow "
+                         "but `patch` cannot",
+                         pairs_path(pair));
+        const int result = patch_print(pairs, pair, options);
         if (result < 0)
-            fail_on_path(pairs_path(&pairs->items[i]), result);
+            fail_on_path(pairs_path(pair), result);
     }
 }
 
