@@ -1,6 +1,6 @@
 /*
- * diff(1) gets copies in memory, never the files. Two versions of a file have one inode number,
- * and if their sizes and whole seconds agree as well, it calls them equal without reading them.
+ * diff(1) gets copies in memory, never the files. So a link's target is content like any other,
+ * and diff cannot take two versions for one file because they share an inode number.
  */
 #include "fs/review/hunks.h"
 
