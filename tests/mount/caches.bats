@@ -37,6 +37,7 @@ across_rollback() {
     fresh_scene
     sees A "$NEW" 'ctl begin; ctl savepoint s; change'
     sees A "$OLD" 'ctl rollback to s'
+    step A 'ctl rollback to s'
     sees O "$NEW" change
     sees A "$NEW"
     commit A

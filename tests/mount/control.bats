@@ -103,13 +103,13 @@ load helpers
 }
 
 @test "status and locks give a header and one row each, with control characters escaped" {
-    local name=$'tab\tnewline\nescape\e' table
-    seed "$name=1"
-    export name
+    local table
+    export ODD_NAME=$'tab\tnewline\nescape\e'
+    seed "$ODD_NAME=1"
     begin A B
-    step A 'echo 2 > "$name"; field id'
+    step A 'echo 2 > "$ODD_NAME"; field id'
     local holder=$output
-    waits B 'cat "$name"'
+    waits B 'cat "$ODD_NAME"'
     for table in status locks; do
         equals "$(awk -F '\t' '{ print NF }' "$MNT/.txn/$table" | sort -u | wc -l)" 1
         not grep -q $'\e' "$MNT/.txn/$table"

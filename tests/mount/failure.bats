@@ -8,10 +8,10 @@ load helpers
 lose_deadlock() {
     seed x=10 y=20
     begin A B
-    step A 'seq 20000 > work; rm -f absent; echo winner > x'
+    step A 'seq 20000 > work; echo winner > x'
     step B 'echo loser > y'
     waits B 'echo loser > x'
-    step A 'cat y; rm -f absent'
+    step A 'cat y'
     resumes_failing B EDEADLK
     commit A
 }
@@ -42,13 +42,15 @@ is_failed_and_attached() {
     says B 'cat x' later
 }
 
-@test "promise 6: abort, the refused commit and a new begin each detach it" {
+@test "promise 6: abort detaches it" {
     lose_deadlock
     step B 'ctl abort'
     ctl_shows B state none
     step B 'echo 1 > after-abort'
     holds after-abort 1
+}
 
+@test "promise 6: the refused commit detaches it" {
     lose_deadlock
     fails B ECANCELED 'put .txn/ctl commit'
     ctl_shows B state none
@@ -56,7 +58,9 @@ is_failed_and_attached() {
     holds y 20
     step B 'echo 2 > after-commit'
     holds after-commit 2
+}
 
+@test "promise 6: a new begin detaches it" {
     lose_deadlock
     step B 'ctl begin; echo 3 > after-begin'
     not test -e "$MNT/after-begin"
@@ -84,7 +88,7 @@ is_failed_and_attached() {
     seed y=20
     begin B
     step B 'echo 21 > y'
-    fails B ENOSPC 'yes | head -c 40M > big'
+    fails B ENOSPC 'dd if=/dev/urandom of=big bs=1M count=40'
     is_failed_and_attached B
     fails B ECANCELED 'put .txn/ctl commit'
     lists . y

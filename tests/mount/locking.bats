@@ -204,6 +204,8 @@ MUCH_WORK='for i in 1 2 3 4 5 6 7 8; do seq 2000 > work$i; done'
     resumes_failing Cheap EDEADLK
     commit Dear
 
+    # A begin that follows a loss is a retry, and has priority until it commits.
+    step Cheap 'ctl begin; ctl commit'
     begin Dear Cheap
     step Dear "$MUCH_WORK; echo dear > x"
     step Cheap 'echo cheap > y'

@@ -2,9 +2,10 @@
 # Runs one script outside a transaction, in one that commits, in one that aborts and in a named one.
 # shellcheck disable=SC2016
 
-# Everything about a tree that a commit must keep and an abort must leave alone.
+# Everything about a tree that a commit must keep and an abort must leave alone. Directories under
+# open/ have inode numbers of their own, lest tools take them for those of the main tree.
 SURVEY='survey() {
-    find . -type d -printf "%p %i %m %U:%G %n\n" -o -printf "%p %y %i %m %U:%G %n %s %T@ %l\n" \
+    find . -type d -printf "%p %m %U:%G %n\n" -o -printf "%p %y %i %m %U:%G %n %s %T@ %l\n" \
         -type f -size -9M -exec cksum {} + | sort
     getfattr -R -h -d . | sort
 }'
@@ -57,5 +58,5 @@ survey_of() {
 survey_is() {
     local found
     survey_of "$1" "$2" found || return
-    [[ $found == "$3" ]] || fail "$1 finds $2 changed:" "$(diff <(echo "$3") <(echo "$found"))"
+    [[ $found == "$3" ]] || fail "$1 finds $2 changed:" "$(diff <(echo "$3") <(echo "$found") | head -n 20)"
 }

@@ -68,7 +68,7 @@ setup() {
     holds x 10
     resumes_failing A any
     step A 'field error'
-    contains "$output" check_timeout
+    contains "$output" 'timed out'
     eventually has_exited "$(<"$WORK/rule.pid")"
     holds x 10
 }

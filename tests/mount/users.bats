@@ -65,7 +65,7 @@ setup() {
 
 @test "EPERM: only its user and root may enter, inspect or end a transaction" {
     local target words
-    step Owner 'ctl begin t; echo 11 > .txn/open/t/public/x; ctl begin; echo 1 > public/y; field id'
+    step Owner 'ctl begin t; echo 11 > .txn/open/t/public/x; ctl begin; cat notice > /dev/null; field id'
     local id=$output
     for target in t "$id"; do
         step Owner "ls -l .txn/open/$target/public"
