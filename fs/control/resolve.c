@@ -11,6 +11,15 @@ enum {
     MAX_GROUPS = 1024
 };
 
+/* Whether "/a/b" can mean the mount's own a/b. */
+static bool starts_at_root(const struct call *call, const char *path)
+{
+    char first[NAME_MAX_BYTES + 1];
+    struct entry entry;
+    snprintf(first, sizeof first, "%.*s", (int)strcspn(path + 1, "/"), path + 1);
+    return !path[1] || path_read_entry(&call->tree, ROOT_INODE, first, &entry) == 0;
+}
+
 int resolve_normalize(struct call *call, const char *typed, char path[PATH_MAX])
 {
     const char *mount_path = call->fs->options->mount_path;
@@ -21,6 +30,9 @@ int resolve_normalize(struct call *call, const char *typed, char path[PATH_MAX])
         rest += mount_bytes;
     size_t used = 0;
     path[0] = '\0';
+    if (rest == typed && typed[0] == '/' && !starts_at_root(call, typed))
+        return execute_refuse_name(call, EINVAL, "path", typed,
+                                   " lies outside the mount; give one that counts from its root");
     for (size_t length = 0; *rest; rest += length + (rest[length] == '/')) {
         length = strcspn(rest, "/");
         if (length > NAME_MAX_BYTES || used + length + 2 > PATH_MAX)

@@ -45,6 +45,8 @@ struct call *call_new(fuse_req_t request, const struct operation *operation, fus
         call->control_id = node_id;
     else
         call->node = pin(fs, node_id);
+    if (call->node)
+        node_note_request(fs, call->thread, call->node);
     if ((!call->node && !call->control_id) || (file && !call->handle)) {
         refuse(call, ESTALE);
         return NULL;

@@ -9,7 +9,7 @@
 int nodes_init(struct fs *fs)
 {
     const struct inode root = {.number = ROOT_INODE, .mode = S_IFDIR};
-    const int result = node_get(fs, &root, NODE_MAIN, NULL, &fs->nodes.root);
+    const int result = node_get(fs, &root, &(struct node_place){NODE_MAIN}, &fs->nodes.root);
     if (result == 0)
         fs->nodes.root->lookups = 1;
     return result;
@@ -52,14 +52,6 @@ struct node *node_next(const struct node *node)
     return link ? CONTAINER_OF(link, struct node, by_inode) : NULL;
 }
 
-struct node *node_find_main(const struct fs *fs, uint64_t inode)
-{
-    struct node *node = node_first(fs, inode);
-    while (node && (node->role != NODE_MAIN || node->is_retired))
-        node = node_next(node);
-    return node;
-}
-
 void node_set_view(struct node *node, struct view *view)
 {
     list_remove(&node->link);
@@ -83,40 +75,83 @@ static bool can_pass_to(const struct node *node, const struct view *view)
            node->view->owner_pid == view->owner_pid;
 }
 
-static struct node *find_private(const struct fs *fs, uint64_t inode, enum node_role role,
-                                 struct view *view)
+static bool is_in_tree(const struct node *node, const struct node_place *place)
+{
+    return node->role == place->role && (node->role == NODE_MAIN || node->view == place->view);
+}
+
+static struct node *find(const struct fs *fs, uint64_t inode, const struct node_place *place)
 {
     struct node *spare = NULL;
     for (struct node *node = node_first(fs, inode); node; node = node_next(node)) {
-        if (node->role != role || node->is_retired)
+        if (node->role != place->role || node->is_retired)
             continue;
-        if (node->view == view)
+        if (is_in_tree(node, place) &&
+            (!node_is_directory(node) || node->parent_id == place->parent_id))
             return node;
-        if (role == NODE_PRIVATE && can_pass_to(node, view))
+        if (place->role == NODE_PRIVATE && can_pass_to(node, place->view))
             spare = node;
     }
     if (spare)
-        node_set_view(spare, view);
+        node_set_view(spare, place->view);
     return spare;
 }
 
-int node_get(struct fs *fs, const struct inode *inode, enum node_role role, struct view *view,
+struct node *node_find_misplaced(const struct fs *fs, uint64_t inode,
+                                 const struct node_place *place)
+{
+    struct node *node = find(fs, inode, place) ? NULL : node_first(fs, inode);
+    while (node && (!is_in_tree(node, place) || node->is_retired))
+        node = node_next(node);
+    return node;
+}
+
+void node_note_request(struct fs *fs, pid_t thread, struct node *node)
+{
+    struct node_move *move = &fs->nodes.move;
+    if (move->thread == thread && move->node_id == node->id) {
+        node->parent_id = move->parent_id;
+        *move = (struct node_move){0};
+    }
+}
+
+static bool is_bound_private(const struct node *node)
+{
+    return node->role == NODE_PRIVATE && node->view->is_bound && node->view->outcome == VIEW_OPEN;
+}
+
+bool node_has_twin(const struct fs *fs, const struct node *directory)
+{
+    const struct node_place place = {directory->role, directory->view, 0};
+    for (const struct node *node = node_first(fs, directory->inode); node; node = node_next(node)) {
+        /* A bound transaction sees the same in the main tree as under .txn/open/. */
+        if (node != directory && !node->is_retired &&
+            (is_in_tree(node, &place) || (node->role == NODE_MAIN && is_bound_private(directory)) ||
+             (directory->role == NODE_MAIN && is_bound_private(node))))
+            return true;
+    }
+    return false;
+}
+
+int node_get(struct fs *fs, const struct inode *inode, const struct node_place *place,
              struct node **node)
 {
-    struct node *found = role == NODE_MAIN ? node_find_main(fs, inode->number)
-                                           : find_private(fs, inode->number, role, view);
+    struct node *found = find(fs, inode->number, place);
     if (!found) {
         found = calloc(1, sizeof *found);
         if (!found)
             return -ENOMEM;
         found->id = ++fs->nodes.last_id;
         found->inode = inode->number;
+        found->parent_id = place->parent_id;
         found->type = inode->mode & S_IFMT;
-        found->role = (uint8_t)role;
+        found->role = (uint8_t)place->role;
         list_init(&found->link);
-        node_set_view(found, role == NODE_MAIN ? NULL : view);
+        node_set_view(found, place->role == NODE_MAIN ? NULL : place->view);
         table_insert(&fs->nodes.by_id, &found->by_id, table_hash_number(found->id));
         table_insert(&fs->nodes.by_inode, &found->by_inode, table_hash_number(found->inode));
+        if (node_is_directory(found) && node_has_twin(fs, found))
+            recall_for_twin(fs, found);
     }
     found->pins++;
     *node = found;

@@ -2,6 +2,10 @@
  * A node is an inode as the kernel knows it. One inode may have several: each view gets its own
  * for a regular file, and with it its own size, page cache and kernel locks. Directories and other
  * kinds have one node in the main tree, which answers each caller from the caller's own view.
+ *
+ * The kernel keeps a directory's node in one place. Found in another, it is moved there, but that
+ * fails the system call if a rename is under way. So a directory that has moved unseen by the
+ * kernel may get a second node, a *twin*.
  */
 #ifndef FS_KERNEL_NODE_H
 #define FS_KERNEL_NODE_H
@@ -22,8 +26,9 @@ struct node {
     struct view *view;
     uint64_t id;
     uint64_t inode;
-    uint64_t lookups; /* the kernel's references */
-    uint32_t pins;    /* ours, each handle among them */
+    uint64_t parent_id; /* of a directory: where the kernel keeps it, or 0 if that is unknown */
+    uint64_t lookups;   /* the kernel's references */
+    uint32_t pins;      /* ours, each handle among them */
     uint32_t handles;
     uint32_t writable_handles;
     uint16_t type; /* the S_IFMT bits */
@@ -42,6 +47,13 @@ struct nodes {
     struct table by_inode;
     uint64_t last_id;
     struct node *root;
+    /* The directory that the kernel was last asked to move. */
+    struct node_move {
+        pid_t thread;
+        uint64_t call_fingerprint;
+        uint64_t node_id;
+        uint64_t parent_id;
+    } move;
 };
 
 int nodes_init(struct fs *fs);
@@ -53,12 +65,26 @@ struct node *node_find(const struct fs *fs, uint64_t id);
 struct node *node_first(const struct fs *fs, uint64_t inode);
 struct node *node_next(const struct node *node);
 
-/* The node to which lookups of this inode lead in the main tree, or NULL. */
-struct node *node_find_main(const struct fs *fs, uint64_t inode);
+/* Where a lookup has found an inode. `view` is ignored for NODE_MAIN. */
+struct node_place {
+    enum node_role role;
+    struct view *view;
+    uint64_t parent_id;
+};
 
-/* Finds or makes the node, and pins it. `view` is ignored for NODE_MAIN. */
-int node_get(struct fs *fs, const struct inode *inode, enum node_role role, struct view *view,
+/* Finds or makes the node, and pins it. */
+int node_get(struct fs *fs, const struct inode *inode, const struct node_place *place,
              struct node **node);
+
+/* The directory's node in that tree, if it has one but none in that place. */
+struct node *node_find_misplaced(const struct fs *fs, uint64_t inode,
+                                 const struct node_place *place);
+
+/* A request on a node from the thread that was to move it shows that it has moved. */
+void node_note_request(struct fs *fs, pid_t thread, struct node *node);
+
+/* Whether the kernel can change this directory, for those who see it here, through another node. */
+bool node_has_twin(const struct fs *fs, const struct node *directory);
 
 void node_set_view(struct node *node, struct view *view);
 void node_unpin(struct fs *fs, struct node *node); /* may be NULL */

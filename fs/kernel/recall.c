@@ -144,6 +144,12 @@ void recall_after_change(const struct call *call, uint64_t inode, const struct n
     }
 }
 
+void recall_for_twin(struct fs *fs, const struct node *twin)
+{
+    for (const struct node *node = node_first(fs, twin->inode); node; node = node_next(node))
+        recall_entries(fs, node->view ? &node->view->entry_leases : &fs->leases.shared_entries);
+}
+
 void recall_retire(struct fs *fs, struct node *node)
 {
     if (node->is_retired || !node_is_regular(node))

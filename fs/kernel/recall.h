@@ -38,6 +38,9 @@ void recall_view(struct view *view);
 void recall_after_change(const struct call *call, uint64_t inode, const struct node *origin,
                          bool changes_content);
 
+/* The entries in the directory's other nodes, which changes through this one would leave stale. */
+void recall_for_twin(struct fs *fs, const struct node *twin);
+
 /* Makes lookups lead to another node. */
 void recall_retire(struct fs *fs, struct node *node);
 

@@ -8,16 +8,27 @@ enum {
     BLOCK_BYTES = 512
 };
 
+static struct node_place place_of(const struct call *call, const struct inode *inode)
+{
+    struct node_place place = {call->node->role, call->view, call->node->id};
+    if (place.role == NODE_MAIN && S_ISREG(inode->mode) && view_is_active(call->view))
+        place.role = NODE_PRIVATE;
+    return place;
+}
+
 int reply_find_node(const struct call *call, const struct inode *inode, struct node **node)
 {
-    const struct node *directory = call->node;
-    enum node_role role = directory->role;
-    if (role == NODE_MAIN && S_ISREG(inode->mode) && view_is_active(call->view))
-        role = NODE_PRIVATE;
-    const int result = node_get(call->fs, inode, role, call->view, node);
-    if (result == 0 && role == NODE_PRIVATE && call->thread != call->view->owner_pid)
+    const struct node_place place = place_of(call, inode);
+    const int result = node_get(call->fs, inode, &place, node);
+    if (result == 0 && place.role == NODE_PRIVATE && call->thread != call->view->owner_pid)
         (*node)->has_other_users = true;
     return result;
+}
+
+struct node *reply_find_misplaced(const struct call *call, const struct inode *inode)
+{
+    const struct node_place place = place_of(call, inode);
+    return S_ISDIR(inode->mode) ? node_find_misplaced(call->fs, inode->number, &place) : NULL;
 }
 
 /*

@@ -7,6 +7,9 @@
 /* The node that the caller gets for an inode found in `call->node`. It is pinned. */
 int reply_find_node(const struct call *call, const struct inode *inode, struct node **node);
 
+/* The node of a directory found in `call->node` that the kernel keeps elsewhere, or NULL. */
+struct node *reply_find_misplaced(const struct call *call, const struct inode *inode);
+
 /* The inode number that programs see through this node, or through a directory for its entry. */
 uint64_t reply_inode_number(const struct node *node, uint64_t inode, uint32_t type);
 

@@ -254,6 +254,14 @@ static int move_leases(const struct call *call)
                : lease_move_entry(call->fs, to, call->other_place.name, from, call->place.name);
 }
 
+static void move_node(struct fs *fs, uint64_t inode, const struct node *from, const struct node *to)
+{
+    for (struct node *node = node_first(fs, inode); node; node = node_next(node)) {
+        if (node->parent_id == from->id)
+            node->parent_id = to->id;
+    }
+}
+
 static int run_rename(struct call *call)
 {
     if (!is_in_same_tree(call))
@@ -276,6 +284,9 @@ static int run_rename(struct call *call)
         result = call_commit(call);
     if (result < 0)
         return result;
+    move_node(call->fs, moved.number, call->node, call->other_node);
+    if (call->flags & RENAME_EXCHANGE)
+        move_node(call->fs, other.number, call->other_node, call->node);
     note_links(call, &moved);
     note_links(call, &other);
     recall_after_change(call, call->node->inode, call->node, false);

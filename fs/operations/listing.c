@@ -83,7 +83,7 @@ static void describe(struct call *call, const char *name, const struct entry *en
     struct inode inode;
     struct node *node = NULL;
     if (!lease_can_cover_listing(call) || inode_read(&call->tree, entry->inode, &inode) < 0 ||
-        reply_find_node(call, &inode, &node) < 0)
+        reply_find_misplaced(call, &inode) || reply_find_node(call, &inode, &node) < 0)
         return;
     const double seconds = lease_entry(call, name, node, false);
     if (seconds > 0) {

@@ -76,15 +76,45 @@ static int reply_absent(struct call *call, const struct look *look)
     return 0;
 }
 
+static bool may_lie_above(const struct call *call, const struct node *directory)
+{
+    const struct node *node = call->node;
+    for (size_t depth = 0;
+         node && node != directory && node->inode != ROOT_INODE && depth < PATH_MAX_DEPTH; depth++)
+        node = node_find(call->fs, node->parent_id);
+    return !node || node->inode != ROOT_INODE;
+}
+
+/*
+ * Having the kernel move the node keeps getcwd true for those inside it. That is risked only for a
+ * system call that changes nothing, and so can spare its second attempt, and only on its first.
+ */
+static struct node *find_movable(struct call *call, const struct inode *inode)
+{
+    struct node_move *move = &call->fs->nodes.move;
+    struct node *node = reply_find_misplaced(call, inode);
+    struct proc_call system_call;
+    if (!node || wait_is_redoing(call) || may_lie_above(call, node) ||
+        proc_read_call(call->thread, &system_call) < 0 || system_call.kind != PROC_CALL_READING ||
+        (move->node_id == node->id && move->call_fingerprint == system_call.fingerprint) ||
+        (move->node_id && move->thread != call->thread && node->parent_id == 0))
+        return NULL;
+    *move = (struct node_move){call->thread, system_call.fingerprint, node->id, call->node->id};
+    node->parent_id = 0;
+    node->pins++;
+    return node;
+}
+
 static int reply_found(struct call *call, const struct look *look, const struct inode *inode)
 {
-    struct node *node = NULL;
-    const int result = reply_find_node(call, inode, &node);
+    struct node *node = find_movable(call, inode);
+    const bool moves = node != NULL;
+    const int result = moves ? 0 : reply_find_node(call, inode, &node);
     if (result < 0)
         return result;
     struct fuse_entry_param entry;
     reply_fill_entry(call, node, inode, &entry);
-    if (!look->is_contended) {
+    if (!look->is_contended && !moves) {
         entry.entry_timeout = lease_entry(call, call->place.name, node, node->lookups > 0);
         entry.attr_timeout = lease_attributes(call, node);
     }

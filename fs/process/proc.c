@@ -121,7 +121,7 @@ bool proc_is_told_to_stop(pid_t thread)
 static enum proc_call_kind classify_open(uint64_t flags)
 {
     if (flags & O_PATH || ((flags & O_ACCMODE) == O_RDONLY && !(flags & O_TRUNC)))
-        return PROC_CALL_OTHER;
+        return flags & O_CREAT ? PROC_CALL_OTHER : PROC_CALL_READING;
     return (flags & O_ACCMODE) == O_WRONLY && flags & O_TRUNC ? PROC_CALL_BLIND_OPEN
                                                               : PROC_CALL_WRITING_OPEN;
 }
@@ -141,6 +141,13 @@ static enum proc_call_kind classify_call(long number, const uint64_t arguments[3
 #endif
     case SYS_renameat2:
         return PROC_CALL_RENAME;
+#ifdef SYS_newfstatat
+    case SYS_newfstatat:
+#endif
+    case SYS_statx:
+    case SYS_faccessat:
+    case SYS_chdir:
+        return PROC_CALL_READING;
     case SYS_openat:
         return classify_open(arguments[2]);
     case SYS_fchmod:

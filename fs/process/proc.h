@@ -30,6 +30,7 @@ bool proc_is_told_to_stop(pid_t thread);
 /* The system call in which a thread waits for us. Reading it needs the right to trace it. */
 enum proc_call_kind {
     PROC_CALL_OTHER,
+    PROC_CALL_READING,      /* stat, access, chdir, or an open that changes nothing */
     PROC_CALL_BLIND_OPEN,   /* O_WRONLY | O_TRUNC */
     PROC_CALL_WRITING_OPEN, /* any other open for writing */
     PROC_CALL_RENAME,
