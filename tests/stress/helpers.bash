@@ -5,6 +5,7 @@
 if [[ ${TXNFS_SOAK-} == 1 ]]; then
     : "${TXNFS_TEST_TIMEOUT_S:=7200}" "${TXNFS_STEP_TIMEOUT_S:=1800}"
 fi
+: "${TXNFS_STEP_TIMEOUT_S:=60}"
 # shellcheck source=tests/mount/helpers.bash
 source "${BASH_SOURCE[0]%/*}/../mount/helpers.bash"
 PATH=$BUILD/tests/tools/stress:$PATH
