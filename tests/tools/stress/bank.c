@@ -25,7 +25,8 @@ enum {
     WORKERS = TELLERS + 2,
     ACCOUNTS = 8,
     RECEIPT_MAX_BYTES = 200000,
-    LONGEST_LIFE_US = 60000
+    LONGEST_LIFE_US = 60000,
+    PATIENCE_S = 20
 };
 
 struct progress {
@@ -191,6 +192,13 @@ static void open_bank(void)
     crowd_must(crowd_write(crowd_path(path, "mark0"), O_CREAT, NULL, 0), path);
 }
 
+static void report_hang(int signal_number)
+{
+    static const char MESSAGE[] = "fault: clients still hang, long after the daemon was killed\n";
+    (void)signal_number;
+    _exit(write(STDOUT_FILENO, MESSAGE, sizeof MESSAGE - 1) < 0 ? 2 : 1);
+}
+
 static void crash(pid_t daemon)
 {
     struct dice dice = dice_from_environment(~(uint64_t)ledger->kills);
@@ -201,6 +209,8 @@ static void crash(pid_t daemon)
     usleep(dice_below(&dice, LONGEST_LIFE_US));
     ledger->is_killing = true;
     crowd_must(kill(daemon, SIGKILL), "kill");
+    signal(SIGALRM, report_hang);
+    alarm(PATIENCE_S);
     crowd_join();
     ledger->kills++;
 }
