@@ -18,7 +18,8 @@
 enum {
     MAX_IDLE_THREADS = 4,
     /* A program's next request usually follows within this time; sleeping would cost more. */
-    POLL_NS = 100000,
+    POLL_NS = 60000,
+    MAX_POLLS_IN_VAIN = 8,
 };
 
 static const uint64_t DEVICE_EVENT = UINT64_C(1) << 32;
@@ -34,7 +35,9 @@ struct loop {
     int epoll_fd;
     int timer_fd;
     int stop_fd;
-    uint64_t poll_ns;
+    bool has_spare_processor;
+    uint32_t polls_in_vain; /* this and the next are the leader's, with or without the lock */
+    uint32_t polls_to_skip;
     struct timer *timers; /* the armed ones, soonest first */
     struct timer settler;
     pthread_t leader;
@@ -76,9 +79,8 @@ int loop_create(struct fs *fs, const struct loop_callbacks *callbacks, struct lo
     pthread_cond_init(&made->thread_ended, NULL);
 
     cpu_set_t processors;
-    const bool has_spare_processor =
+    made->has_spare_processor =
         sched_getaffinity(0, sizeof processors, &processors) == 0 && CPU_COUNT(&processors) > 1;
-    made->poll_ns = has_spare_processor ? POLL_NS : 0;
 
     made->epoll_fd = epoll_create1(EPOLL_CLOEXEC);
     made->timer_fd = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK);
@@ -229,21 +231,35 @@ void loop_await(struct loop *loop, pthread_cond_t *condition)
     loop->away_threads--;
 }
 
-static ssize_t poll_device(const struct loop *loop, void *buffer)
+static ssize_t read_device(const struct loop *loop, void *buffer)
 {
-    for (uint64_t end_ns = 0;;) {
-        const ssize_t size = read(loop->device_fd, buffer, LOOP_REQUEST_MAX_BYTES);
-        if (size >= 0)
-            return size;
-        if (errno != EAGAIN && errno != EINTR && errno != ENOENT)
-            return -errno;
-        const uint64_t now_ns = clock_read_ns(CLOCK_MONOTONIC);
-        if (end_ns == 0)
-            end_ns = now_ns + loop->poll_ns;
-        if (now_ns >= end_ns)
-            return -EAGAIN;
-        sched_yield();
+    const ssize_t size = read(loop->device_fd, buffer, LOOP_REQUEST_MAX_BYTES);
+    return size >= 0 ? size : errno == EINTR || errno == ENOENT ? -EAGAIN : -errno;
+}
+
+/*
+ * Polling pays only while the program runs on another processor. On a busy machine it keeps the
+ * program from running instead, so each poll in vain is followed by twice as many plain sleeps.
+ */
+static ssize_t poll_device(struct loop *loop, void *buffer)
+{
+    ssize_t size = read_device(loop, buffer);
+    if (size != -EAGAIN || !loop->has_spare_processor)
+        return size;
+    if (loop->polls_to_skip > 0) {
+        loop->polls_to_skip--;
+        return size;
     }
+    const uint64_t end_ns = clock_read_ns(CLOCK_MONOTONIC) + POLL_NS;
+    while (size == -EAGAIN && clock_read_ns(CLOCK_MONOTONIC) < end_ns)
+        size = read_device(loop, buffer);
+    if (size != -EAGAIN) {
+        loop->polls_in_vain -= loop->polls_in_vain > 0;
+    } else {
+        loop->polls_in_vain += loop->polls_in_vain < MAX_POLLS_IN_VAIN;
+        loop->polls_to_skip = (1U << loop->polls_in_vain) / 4;
+    }
+    return size;
 }
 
 /* Serves requests until there are none, or another thread has taken over. */
