@@ -105,6 +105,19 @@ static struct node *find_movable(struct call *call, const struct inode *inode)
     return node;
 }
 
+/*
+ * A process that comes back to a file which nobody else has looked at since is spared the GETATTR.
+ * That read is no glance, but only one transaction at a time can have made it, so writers that
+ * queue up still do not deadlock.
+ */
+static void lock_familiar_file(struct call *call, const struct node *node)
+{
+    if (node->role == NODE_PRIVATE && node_is_regular(node) && node->lookups > 0 &&
+        !node->has_other_users && call->view->sees_latest && !call->tree.keeps_history &&
+        node_first(call->fs, node->inode) == node && !node_next(node))
+        tree_access_file(&call->tree, node->inode, TXN_SHARED, TXN_TRY);
+}
+
 static int reply_found(struct call *call, const struct look *look, const struct inode *inode)
 {
     struct node *node = find_movable(call, inode);
@@ -115,6 +128,7 @@ static int reply_found(struct call *call, const struct look *look, const struct 
     struct fuse_entry_param entry;
     reply_fill_entry(call, node, inode, &entry);
     if (!look->is_contended && !moves) {
+        lock_familiar_file(call, node);
         entry.entry_timeout = lease_entry(call, call->place.name, node, node->lookups > 0);
         entry.attr_timeout = lease_attributes(call, node);
     }
