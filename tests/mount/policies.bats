@@ -120,7 +120,7 @@ scene() {
 @test "restart: a named transaction, and never an active one" {
     scene deadlock=no-wait
     step Old 'echo 11 > x; ctl begin t'
-    fails Old EINVAL 'ctl restart'
+    fails Old EALREADY 'ctl restart'
     fails Young EDEADLK 'cat .txn/open/t/x'
     fails Young ECANCELED 'echo 21 > .txn/open/t/y'
     commit Old

@@ -41,7 +41,9 @@ declare -gA ERRNO_TEXT=(
 # takes SIGINT, as in a terminal. ${SHELL_PID[NAME]} is its pid.
 spawn() {
     prepare_shell "$@"
-    "${SHELL_LAUNCH[@]}" </dev/null >"$WORK/shell-$1/log" 2>&1 3>&- 4>&- &
+    # Without the writing end of its own commands, the shell ends if the test is killed.
+    local commands=${SHELL_COMMAND_FD[$1]}
+    "${SHELL_LAUNCH[@]}" </dev/null >"$WORK/shell-$1/log" 2>&1 3>&- 4>&- {commands}>&- &
     SHELL_PID[$1]=$!
     track $!
 }
