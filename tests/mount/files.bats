@@ -115,7 +115,7 @@ needs_root() { ((EUID == 0)) || skip 'only root can give files away or make devi
     spawn O
     step O 'exec 4< file'
     begin A
-    step A 'rm file; ctl commit; ctl checkpoint; seq 200000 | rev > other'
+    step A 'rm file; ctl commit; ctl checkpoint; seq 2 200000 > other'
     step O 'seq 100000 | cmp - /dev/fd/4'
     crash_and_remount
     lists . other
@@ -173,9 +173,10 @@ ranges_exclude() {
 }
 
 @test "files: an inode number survives rewriting and renaming, and listings agree with stat" {
-    everywhere --given 'echo 1 > file; mkdir d; stat -c %i file d > numbers' '
+    everywhere --given 'echo 1 > file; mkdir d; stat -c %i file > numbers' 'stat -c %i d >> numbers
         echo 2 > file; mv d e; mv file e/moved; stat -c %i e/moved e | cmp - numbers
         [ "$(ls -i e)" = "$(stat -c %i e/moved) moved" ]' ''
+    equals "$(stat -c %i "$MNT"/committed/e{/moved,})" "$(<"$MNT/committed/numbers")"
 }
 
 @test "files: every byte but the slash and NUL can be in a name" {

@@ -65,15 +65,16 @@ load helpers
 }
 
 @test "outside: once a reader has seen part of a commit, it never sees what that replaced" {
-    seed x=0 y=0
+    seed x=100 y=100 made100=
     spawn Writer
-    spawn Reader
-    send Reader 'a=0 b=0; while [ $b -lt 150 ]; do
+    # dash reads a byte at a time, and each of those calls may see another commit.
+    spawn Reader bash
+    send Reader 'b=100; while [ $b -lt 250 ]; do
         read -r a < x; [ $a -ge $b ] || echo "x=$a after y=$b"
         read -r b < y; [ $b -ge $a ] || echo "y=$b after x=$a"
-        [ $b = 0 ] || [ -e made$b ] || echo "made$b is missing"
+        [ -e made$b ] || echo "made$b is missing"
     done'
-    step Writer 'for i in $(seq 150); do
+    step Writer 'for i in $(seq 101 250); do
         ctl begin; echo $i > x; echo $i > y; echo > made$i; ctl commit
     done'
     resumes Reader ''

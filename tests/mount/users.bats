@@ -68,12 +68,12 @@ setup() {
     step Owner 'ctl begin t; echo 11 > .txn/open/t/public/x; ctl begin; cat notice > /dev/null; field id'
     local id=$output
     for target in t "$id"; do
-        step Owner "ls -l .txn/open/$target/public"
+        says Owner "cat .txn/open/$target/notice" 20
         for words in "commit $target" "abort $target" "restart $target" "savepoint s txn=$target" \
             "lock shared notice txn=$target" "revert public/x txn=$target"; do
             fails Other EPERM "ctl $words"
         done
-        fails Other EPERM "cat .txn/open/$target/public/x"
+        fails Other EPERM "cat .txn/open/$target/notice"
         fails Other EPERM "ls .txn/open/$target/"
         fails Other EPERM "echo 1 > .txn/open/$target/public/z"
     done
