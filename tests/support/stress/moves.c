@@ -121,16 +121,21 @@ static size_t roll_data(void)
     return size_bytes;
 }
 
-static const char *roll_path(char path[2 * CROWD_PATH_BYTES])
+/* Mostly through directories, or most calls would fail. */
+static void roll_path(const struct side *side, struct dice *dice, char name[MOVE_PATH_BYTES])
 {
-    char *start = stpcpy(path, now.side->root);
+    char path[2 * CROWD_PATH_BYTES];
+    char *start = stpcpy(path, side->root);
     char *end = start;
-    do {
+    for (bool goes_on = true; goes_on;) {
         *end++ = '/';
-        *end++ = (char)('a' + dice_below(&now.dice, 5));
-    } while (end - start < 6 && dice_below(&now.dice, 5) < 2);
-    *end = '\0';
-    return start + 1;
+        *end++ = (char)('a' + dice_below(dice, 5));
+        *end = '\0';
+        struct stat status;
+        const bool is_directory = stat(path, &status) == 0 && S_ISDIR(status.st_mode);
+        goes_on = end - start < MOVE_PATH_BYTES && dice_below(dice, 12) < (is_directory ? 8 : 1);
+    }
+    memcpy(name, start + 1, (size_t)(end - start));
 }
 
 static const char *roll_xattr(void)
@@ -163,8 +168,8 @@ static int64_t move_link(void)
 
 static int64_t move_make_special(void)
 {
-    const char *target = now.other + strlen(now.side->root) + 1;
-    return outcome(roll(3) ? symlink(target, now.path) : mknod(now.path, S_IFSOCK | 0644, 0));
+    return outcome(roll(3) ? symlink(now.move->other, now.path)
+                           : mknod(now.path, S_IFSOCK | 0644, 0));
 }
 
 static int64_t move_rename(void)
@@ -358,24 +363,34 @@ static const struct kind {
              {"copy", 1, move_copy_range},
              {"mapping", 6, move_use_mapping}};
 
-void moves_make(struct side *side, struct dice dice, struct move *move)
+void moves_choose(const struct side *side, struct dice *dice, struct move *move)
 {
     uint32_t total = 0;
     for (size_t index = 0; index < sizeof KINDS / sizeof *KINDS; index++)
         total += KINDS[index].weight;
-    const struct kind *kind = KINDS;
-    for (uint32_t left = dice_below(&dice, total); left >= kind->weight; kind++)
-        left -= kind->weight;
-    now.slot = dice_below(&dice, SIDE_SLOTS);
-    now.file = side->files[now.slot];
-    now.dice = dice;
+    *move = (struct move){.slot = dice_below(dice, SIDE_SLOTS)};
+    for (uint32_t left = dice_below(dice, total); left >= KINDS[move->kind].weight; move->kind++)
+        left -= KINDS[move->kind].weight;
+    for (uint32_t tries = KINDS[move->kind].make == move_open ? 0 : SIDE_SLOTS;
+         tries > 0 && side->files[move->slot] < 0; tries--)
+        move->slot = (move->slot + 1) % SIDE_SLOTS;
+    roll_path(side, dice, move->path);
+    roll_path(side, dice, move->other);
+    move->dice.state = dice_next(dice);
+}
+
+void moves_make(struct side *side, struct move *move)
+{
+    now.slot = move->slot;
+    now.file = side->files[move->slot];
+    now.dice = move->dice;
     now.side = side;
     now.move = move;
-    const char *path = roll_path(now.path);
-    const char *other = roll_path(now.other);
-    snprintf(move->text, sizeof move->text, "%s [%s %s slot %u]", kind->name, path, other,
-             now.slot);
-    move->result = kind->make();
+    snprintf(now.path, sizeof now.path, "%s/%s", side->root, move->path);
+    snprintf(now.other, sizeof now.other, "%s/%s", side->root, move->other);
+    snprintf(move->text, sizeof move->text, "%s [%s %s slot %u]", KINDS[move->kind].name,
+             move->path, move->other, move->slot);
+    move->result = KINDS[move->kind].make();
 }
 
 void moves_close_all(struct side *side)

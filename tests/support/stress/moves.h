@@ -1,4 +1,4 @@
-/* Random system calls, made so that the same dice give the same call in any directory tree. */
+/* Random system calls, each of which can be made in several directory trees. */
 #ifndef TESTS_SUPPORT_STRESS_MOVES_H
 #define TESTS_SUPPORT_STRESS_MOVES_H
 
@@ -9,6 +9,7 @@
 
 enum {
     SIDE_SLOTS = 4,
+    MOVE_PATH_BYTES = 6, /* three letters deep */
     MOVE_TEXT_BYTES = 160
 };
 
@@ -20,11 +21,18 @@ struct side {
 };
 
 struct move {
+    uint32_t kind;
+    uint32_t slot;
+    char path[MOVE_PATH_BYTES];
+    char other[MOVE_PATH_BYTES];
+    struct dice dice;           /* for the other arguments */
     char text[MOVE_TEXT_BYTES]; /* the call and its arguments */
     int64_t result;             /* a negative errno, a count, or a digest of what was read */
 };
 
-void moves_make(struct side *side, struct dice dice, struct move *move);
+/* Choosing looks at the tree, so choose on the host, where that warms no cache under test. */
+void moves_choose(const struct side *side, struct dice *dice, struct move *move);
+void moves_make(struct side *side, struct move *move);
 void moves_close_all(struct side *side);
 
 /* Digests of what any filesystem must agree on. Each is a negative errno on failure. */

@@ -45,13 +45,13 @@ static void expect(const char *what, int64_t found, int64_t wanted)
 static void make_moves(void)
 {
     for (uint32_t left = dice_below(&dice, MAX_MOVES); left > 0; left--) {
-        const struct dice shared_dice = {dice_next(&dice)};
         struct move *wanted = &recent[move_count++ % MOVES_KEPT];
-        struct move found;
-        moves_make(&host, shared_dice, wanted);
+        moves_choose(&host, &dice, wanted);
+        struct move found = *wanted;
+        moves_make(&host, wanted);
         if (wanted->result == -EOPNOTSUPP)
             continue;
-        moves_make(&mount, shared_dice, &found);
+        moves_make(&mount, &found);
         expect(found.text, found.result, wanted->result);
         success_count += found.result >= 0;
     }
