@@ -1,6 +1,7 @@
 #!/usr/bin/env bats
 # One read, write, flush or allocation of a real daemon fails, anywhere from mount to unmount.
 # The soak tries each in turn; the quick share takes a few, evenly spread from a seeded start.
+# shellcheck disable=SC2034
 
 load helpers
 
@@ -54,7 +55,7 @@ survives_failing() {
     meets_fault "$1" 0
     equals "$(<"$WORK/outcomes")" 'nnn unheard'
     total=$(sed -n 's/^calls that could fail: //p' "$WORK/daemon.log")
-    stride=$(count $((total / 10 * 2 + 1)) 1)
+    stride=$(count $((total / 5 | 1)) 1)
     for ((number = 1 + TXNFS_SEED % stride; number <= total; number += stride)); do
         meets_fault "$1" "$number"
         tried=$((tried + 1))
