@@ -46,25 +46,20 @@ static _Noreturn void serve(const struct stage *stage, struct daemon_options opt
     _exit(has_failed ? EXIT_FAILURE : EXIT_SUCCESS);
 }
 
-static int make_directory(struct stage *stage)
+static bool make_directory(struct stage *stage, const char *place)
 {
-    const char *place = getenv("TMPDIR");
-    place = place && *place ? place : "/tmp";
-    char *absolute = realpath(place, NULL);
-    char *directory = absolute ? command_format("%s/txnfs-play.XXXXXX", absolute) : NULL;
-    stage->directory = directory ? mkdtemp(directory) : NULL;
-    if (stage->directory) {
-        stage->image_path = command_format("%s/image", directory);
-        stage->mount_path = command_format("%s/mount", directory);
-    }
-    const int error = stage->directory && mkdir(stage->mount_path, 0700) == 0 ? 0 : errno;
-    if (!stage->directory)
+    char absolute[PATH_MAX];
+    if (!realpath(place, absolute))
+        return false;
+    char *directory = command_format("%s/txnfs-play.XXXXXX", absolute);
+    if (!mkdtemp(directory)) {
         free(directory);
-    free(absolute);
-    return error == 0 ? EXIT_SUCCESS
-                      : command_fail("cannot make a scratch directory in %s: %s; set TMPDIR to a "
-                                     "directory that you can write",
-                                     place, strerror(error));
+        return false;
+    }
+    stage->directory = directory;
+    stage->image_path = command_format("%s/image", directory);
+    stage->mount_path = command_format("%s/mount", directory);
+    return mkdir(stage->mount_path, 0700) == 0;
 }
 
 /* Signals wait until there is a daemon to clean up. */
@@ -77,8 +72,14 @@ static int start_daemon(struct stage *stage, const struct daemon_options *option
     sigaddset(&stopping, SIGHUP);
     sigprocmask(SIG_BLOCK, &stopping, &usual);
     const pid_t parent = getpid();
-    int status = make_directory(stage);
-    if (status == EXIT_SUCCESS) {
+    const char *chosen = getenv("TMPDIR");
+    const char *place = chosen && *chosen ? chosen : "/tmp";
+    int status = EXIT_SUCCESS;
+    if (!make_directory(stage, place)) {
+        status = command_fail("cannot make a scratch directory in %s: %s; set TMPDIR to a "
+                              "directory that you can write",
+                              place, strerror(errno));
+    } else {
         stage->daemon = fork();
         if (stage->daemon == 0)
             serve(stage, *options, parent, channel);
