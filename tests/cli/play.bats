@@ -133,6 +133,20 @@ END
     says 'waits for T1 (intent-exclusive on listing d)' '3 delete3(e/x) deletes it' '8 list2(d) sees z'
 }
 
+# The open waits twice: for the file, and then as a create for the listing. Its way there is a race.
+@test "a write that waited for the file's removal creates it" {
+    local round pids=()
+    for round in {1..6}; do
+        txnfs play 'delete1(y) list3 w2(y) c1 c3 c2' >"run$round" &
+        pids+=($!)
+    done
+    for round in "${pids[@]}"; do wait "$round"; done
+    for round in {1..6}; do
+        output=$(<"run$round")
+        has_line 'committed: T1 T2 T3' 'final-values: y=T2'
+    done
+}
+
 @test "a lookup that queues without holding up its process is shown as that" {
     play 'create1(z) r2(z) c1 c2'
     has_line '2 r2(z) finds no such file; queues behind T1 (shared on name z)' 'aborted: T2'
