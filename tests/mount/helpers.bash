@@ -109,6 +109,8 @@ has_transactions() { equals "$(($(wc -l <"$MNT/.txn/status") - 1))" "$1"; }
 
 # Makes $WORK, a scratch directory that other users can enter, and names $IMAGE and $MNT in it.
 make_workspace() {
+    # bats records the stack at every command, which in these helpers costs more than the mount.
+    if [[ -n ${BATS_TEST_NAME-} ]] && declare -ft "$BATS_TEST_NAME"; then set +T; fi
     WORK=$(mktemp -d "${TMPDIR:-/tmp}/txnfs-test.XXXXXX")
     export WORK IMAGE=$WORK/image MNT=$WORK/mnt
     chmod 755 "$WORK"
