@@ -157,8 +157,9 @@ int items_read_file(int root, const char *path, char text[ITEMS_TEXT_BYTES])
     const int file = openat(root, path, O_RDONLY | O_CLOEXEC);
     if (file < 0)
         return -errno;
-    memset(text, 0, ITEMS_TEXT_BYTES);
-    const int result = read(file, text, ITEMS_TEXT_BYTES - 1) < 0 ? -errno : 0;
+    const ssize_t length = read(file, text, ITEMS_TEXT_BYTES - 1);
+    const int result = length < 0 ? -errno : 0;
+    text[length < 0 ? 0 : length] = '\0';
     text[strcspn(text, "\n")] = '\0';
     close(file);
     return result;

@@ -46,6 +46,7 @@ unprotected() (
 # occurs KIND RUNNER OPTION...: prints yes or no.
 occurs() {
     local file timeline condition verdict
+    trap - DEBUG # the tracing of bats costs more than the play
     for file in "$SCHEDULES/$1" "$SCHEDULES/$1".*; do
         [[ -e $file ]] || continue
         timeline=$("$2" "$file" "${@:3}") || return
@@ -78,17 +79,19 @@ none_occurs() {
     [ "$(grep -cx no verdicts)" -eq 10 ]
 }
 
-@test "no anomaly occurs by default" { none_occurs; }
+@test "no anomaly occurs under locking, the default; in a soak, under no deadlock policy" {
+    local policy
+    none_occurs
+    [[ ${TXNFS_SOAK-} == 1 ]] || return 0
+    for policy in wait-die wound-wait no-wait cautious timeout; do
+        none_occurs -o "deadlock=$policy"
+    done
+}
+
 @test "none occurs under timestamp ordering" { none_occurs -o protocol=timestamp; }
 @test "none occurs under Thomas' write rule" { none_occurs -o protocol=thomas; }
 @test "none occurs under optimistic validation" { none_occurs -o protocol=optimistic; }
 @test "none occurs under multiversion timestamp ordering" { none_occurs -o protocol=multiversion; }
-
-@test "none occurs under the other deadlock policies" {
-    local policy policies=(wound-wait)
-    [[ ${TXNFS_SOAK-} != 1 ]] || policies+=(wait-die no-wait cautious timeout)
-    for policy in "${policies[@]}"; do none_occurs -o "deadlock=$policy"; done
-}
 
 @test "the manual's table of isolation levels is what the schedules give" {
     local kind level

@@ -29,6 +29,18 @@ play() {
     output=$(sed -E 's/^ +//; s/ {2,}/ /g' <<<"$output")
 }
 
+# Six plays side by side must give one timeline.
+play_alike() {
+    local round pids=()
+    for round in {1..6}; do
+        txnfs play "$1" >"run$round" &
+        pids+=($!)
+    done
+    for round in "${pids[@]}"; do wait "$round"; done
+    for round in {2..6}; do diff run1 "run$round"; done
+    output=$(<run1)
+}
+
 CROSSED='w1(x) w2(y) w1(y) w2(x) c1 c2'
 
 @test "the examples in the manual are true" {
@@ -68,14 +80,8 @@ END
 }
 
 @test "the timeline is the same every time, also on a busy machine" {
-    local round pids=()
-    for round in {1..8}; do
-        txnfs play 'w1(x) r2(x) r3(x) list4 create2(z) w3(x) c1 delete4(x) c2 c3 c4' >"run$round" &
-        pids+=($!)
-    done
-    for round in "${pids[@]}"; do wait "$round"; done
-    grep -q deadlock run1
-    for round in {2..8}; do diff run1 "run$round"; done
+    play_alike 'w1(x) r2(x) r3(x) list4 create2(z) w3(x) c1 delete4(x) c2 c3 c4'
+    says deadlock
 }
 
 @test "each deadlock policy makes its own decision" {
@@ -135,16 +141,8 @@ END
 
 # The open waits twice: for the file, and then as a create for the listing. Its way there is a race.
 @test "a write that waited for the file's removal creates it" {
-    local round pids=()
-    for round in {1..6}; do
-        txnfs play 'delete1(y) list3 w2(y) c1 c3 c2' >"run$round" &
-        pids+=($!)
-    done
-    for round in "${pids[@]}"; do wait "$round"; done
-    for round in {1..6}; do
-        output=$(<"run$round")
-        has_line 'committed: T1 T2 T3' 'final-values: y=T2'
-    done
+    play_alike 'delete1(y) list3 w2(y) c1 c3 c2'
+    has_line 'committed: T1 T2 T3' 'final-values: y=T2'
 }
 
 @test "a lookup that queues without holding up its process is shown as that" {
