@@ -12,11 +12,11 @@ teardown() {
 }
 
 # played FILE OPTION...: the timeline without step numbers, wakings and locks. A run in which
-# nobody commits or somebody is stuck would avoid every anomaly for nothing, so it is an error.
+# nobody reaches its own end, or somebody is stuck, would avoid every anomaly for nothing.
 played() {
     local timeline
     timeline=$(txnfs play "${@:2}" "$1") || return
-    if [[ $timeline != *$'\n'committed:* || $timeline == *unfinished:* || $timeline == *refused* ]]; then
+    if [[ ! $timeline =~ \ (commits|aborts) || $timeline =~ unfinished:|refused ]]; then
         printf '%s\n' "$* did not run its course:" "$timeline" >&2
         return 1
     fi
