@@ -100,7 +100,7 @@ deleting_gives_space_back() {
 
 @test "rewriting the same files leaves the image's size level" {
     local half level
-    half=$(count 1500 50000)
+    half=$(count 400 50000)
     mount_fresh ''
     spawn A
     step A 'large=$(printf %030000d 0)

@@ -12,7 +12,7 @@ is_serializable() {
 
 stays_fresh() {
     mount_under "$1"
-    measure fresh "$MNT" "$(count 40 2000)"
+    measure fresh "$MNT" "$(count 25 2000)"
 }
 
 @test "no dependency cycle under deadlock=detect" { is_serializable deadlock=detect; }

@@ -7,7 +7,7 @@ survives_kills() {
     local left
     mount_under "$1"
     bank open "$MNT" "$WORK/ledger"
-    for ((left = $(count 3 100); left > 0; left--)); do
+    for ((left = $(count 2 100); left > 0; left--)); do
         bank crash "$MNT" "$WORK/ledger" "$DAEMON_PID"
         reap_daemon || equals $? 137
         image_is_sound

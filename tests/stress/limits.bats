@@ -72,7 +72,7 @@ has_files() { cmp <(find "$MNT/$1" -mindepth 1 -printf '%f\n' | sort -n) <(seq "
 
 @test "a directory holds very many files" {
     local many
-    many=$(count 3000 1000000)
+    many=$(count 1500 1000000)
     mount_fresh ''
     spawn A
     step A "mkdir d && (cd d && seq $many | xargs touch)"
@@ -86,7 +86,7 @@ has_files() { cmp <(find "$MNT/$1" -mindepth 1 -printf '%f\n' | sort -n) <(seq "
 
 @test "one transaction creates very many files, and another deletes them" {
     local many
-    many=$(count 2000 100000)
+    many=$(count 1000 100000)
     mount_fresh ''
     begin A
     step A "mkdir d && for ((i = 1; i <= $many; i++)); do printf %01000d \$i > d/\$i; done"

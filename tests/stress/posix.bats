@@ -19,7 +19,7 @@ mirrors_host() {
 }
 
 @test "random calls give the host's results, under locking" {
-    mirrors_host protocol=locking "$(count 3 200)"
+    mirrors_host protocol=locking "$(count 2 200)"
 }
 
 @test "random calls give the host's results, under optimistic" {

@@ -118,7 +118,14 @@ int crowd_control(const char *format, ...)
     va_start(arguments, format);
     vsnprintf(words, sizeof words, format, arguments);
     va_end(arguments);
-    return crowd_write(crowd_path(path, ".txn/ctl"), 0, words, strlen(words));
+    const int file = open(crowd_path(path, ".txn/ctl"), O_WRONLY);
+    had_descriptor = false;
+    if (file < 0)
+        return -errno;
+    /* The write alone gives the command's outcome. */
+    const int result = write(file, words, strlen(words)) < 0 ? -errno : 0;
+    close(file);
+    return result;
 }
 
 ssize_t crowd_read(const char *path, void *bytes, size_t size_bytes)
