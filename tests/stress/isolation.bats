@@ -46,3 +46,20 @@ stays_fresh() {
 
 @test "no cache shows what a commit replaced, under locking" { stays_fresh protocol=locking; }
 @test "no cache shows what a commit replaced, under optimistic" { stays_fresh protocol=optimistic; }
+
+# stays_in_sight PATH CHANGE: the change is made and aborted again and again, while a reader looks.
+# shellcheck disable=SC2016
+stays_in_sight() {
+    mount_under protocol=locking
+    seed d/x=1 e/x=1
+    spawn A
+    spawn Reader
+    send Reader "misses=0
+        until [[ -e \$WORK/over ]]; do [[ -e \$MNT/$1 ]] || ((misses += 1)); done; echo \$misses"
+    step A "for i in {1..$(count 60 5000)}; do ctl begin; $2; ctl abort; done; : > \"\$WORK/over\""
+    resumes Reader 0
+}
+
+@test "an uncommitted unlink never hides a file" { stays_in_sight d/x 'rm d/x'; }
+@test "an uncommitted rmdir never hides a file" { stays_in_sight d/x 'rm -r d'; }
+@test "an uncommitted rename never hides a file" { stays_in_sight d/x 'mv d e/moved'; }
