@@ -3,6 +3,7 @@
 
 #include "fs/control/reports.h"
 #include "fs/fs.h"
+#include "fs/kernel/guard.h"
 #include "fs/operations/operations.h"
 
 #include <errno.h>
@@ -21,6 +22,7 @@ enum {
 struct daemon {
     struct fs fs;
     struct device *device;
+    struct guard guard;
     struct daemon_report report;
     void (*ready)(void *context, const struct daemon_report *report); /* NULL once called */
     void *context;
@@ -43,6 +45,7 @@ static void on_request(struct fs *fs, void *bytes, size_t size_bytes)
 {
     struct daemon *daemon = CONTAINER_OF(fs, struct daemon, fs);
     fs->counters.requests++;
+    guard_note_request(&daemon->guard, bytes);
     wire_inspect(&fs->wire, bytes, size_bytes);
     fuse_session_process_buf(fs->session, &(struct fuse_buf){.mem = bytes, .size = size_bytes});
     if (fuse_session_exited(fs->session)) {
@@ -160,6 +163,8 @@ static int start_parts(struct daemon *daemon)
 
 static void stop_parts(struct fs *fs)
 {
+    if (fs->bindings.collector.is_armed)
+        bindings_collect(fs);
     fs->is_closing = true;
     handles_destroy(fs);
     leases_destroy(fs);
@@ -224,7 +229,10 @@ static int serve(struct daemon *daemon, int signal_fd)
     if (result == 0)
         result = loop_watch(fs->loop, signal_fd, SIGNAL_TAG);
     if (result == 0)
+        result = guard_start(&daemon->guard, fs->wire.fd);
+    if (result == 0)
         result = loop_run(fs->loop, fs->wire.fd);
+    guard_stop(&daemon->guard);
 
     fuse_session_unmount(fs->session);
     return result < 0 ? fail(daemon, result, "cannot serve %s: %s", path, strerror(-result)) : 0;

@@ -36,7 +36,8 @@ struct daemon_report {
  * Opens or creates the image, recovers, mounts as type fuse.txnfs, and serves until it is
  * unmounted or gets SIGTERM, SIGINT or SIGHUP. Calls `ready` once, as soon as the mount answers.
  * Returns with the image clean and released, or a negative errno and `message` (cause and cure).
- * It starts threads and never forks itself: a caller that wants a background process forks first.
+ * It must run on the main thread, and stays in this process: a caller that wants a background
+ * process forks first.
  */
 int daemon_run(const struct daemon_options *options,
                void (*ready)(void *context, const struct daemon_report *report), void *context,

@@ -51,6 +51,7 @@ void upkeep_note_commit(struct fs *fs)
 struct sweep {
     bool is_periodic;
     uint64_t next; /* the inode to go on from */
+    uint64_t last;
     uint64_t removed;
     bool has_survivors;
     bool has_open_survivors;
@@ -87,7 +88,7 @@ static int purge_some(struct fs *fs, struct tree *tree, struct sweep *sweep)
         schema_orphan(&key, sweep->next);
         int result = tree_seek(tree, &prefix, &key, NULL);
         schema_parse(&key, &orphan);
-        if (result < 0 || orphan.kind != SCHEMA_ORPHAN) {
+        if (result < 0 || orphan.kind != SCHEMA_ORPHAN || orphan.number > sweep->last) {
             sweep->next = 0;
             break;
         }
@@ -141,7 +142,7 @@ static void sweep_periodically(struct fs *fs)
     struct upkeep *upkeep = &fs->upkeep;
     if (upkeep->next_orphan == 0)
         upkeep->has_news = upkeep->has_survivors = upkeep->has_open_survivors = false;
-    struct sweep sweep = {.is_periodic = true, .next = upkeep->next_orphan};
+    struct sweep sweep = {.is_periodic = true, .next = upkeep->next_orphan, .last = UINT64_MAX};
     sweep_step(fs, &sweep);
     upkeep->next_orphan = sweep.next;
     upkeep->has_survivors |= sweep.has_survivors;
@@ -153,36 +154,49 @@ static void sweep_periodically(struct fs *fs)
         schedule_sweep(fs, sweep.next ? 1 : SWEEP_AFTER_MS);
 }
 
-void upkeep_note_orphan(struct fs *fs)
+void upkeep_note_orphan(struct fs *fs, uint64_t inode)
 {
     fs->upkeep.has_orphans = true;
-    upkeep_note_release(fs);
+    upkeep_note_release(fs, inode);
 }
 
-void upkeep_note_release(struct fs *fs)
+void upkeep_note_release(struct fs *fs, uint64_t inode)
 {
     struct upkeep *upkeep = &fs->upkeep;
     if (!upkeep->has_orphans)
         return;
     upkeep->has_news = true;
+    if (!upkeep->first_news || inode < upkeep->first_news)
+        upkeep->first_news = inode;
+    if (inode > upkeep->last_news)
+        upkeep->last_news = inode;
     if (!upkeep->orphan_timer.is_armed)
         schedule_sweep(fs, SWEEP_AFTER_MS);
 }
 
-uint64_t upkeep_remove_orphans(struct fs *fs)
+static uint64_t remove_between(struct fs *fs, uint64_t first, uint64_t last)
 {
-    struct sweep sweep = {0};
+    struct sweep sweep = {.next = first, .last = last};
     do
         sweep_step(fs, &sweep);
     while (sweep.next);
-    /* The periodic sweep is still armed, and looks at the survivors. */
-    fs->upkeep.has_news =
-        fs->upkeep.next_orphan != 0 && (sweep.has_survivors || sweep.has_open_survivors);
+    fs->upkeep.first_news = fs->upkeep.last_news = 0;
     return sweep.removed;
+}
+
+uint64_t upkeep_remove_orphans(struct fs *fs)
+{
+    return remove_between(fs, 0, UINT64_MAX);
+}
+
+void upkeep_remove_new_orphans(struct fs *fs)
+{
+    if (fs->upkeep.first_news)
+        remove_between(fs, fs->upkeep.first_news, fs->upkeep.last_news);
 }
 
 void upkeep_make_room(struct fs *fs)
 {
-    if (fs->upkeep.has_news && fs->upkeep.is_short_of_space)
-        upkeep_remove_orphans(fs);
+    if (fs->upkeep.is_short_of_space)
+        upkeep_remove_new_orphans(fs);
 }

@@ -16,7 +16,9 @@ struct upkeep {
     struct timer orphan_timer;
     bool is_checkpointing;
     bool has_orphans;
-    bool has_news;          /* an orphan may have become removable since the last look */
+    bool has_news;       /* an orphan may have become removable since the last look */
+    uint64_t first_news; /* the inodes that upkeep_make_room has yet to look at; 0: none */
+    uint64_t last_news;
     bool is_short_of_space; /* as of the last sweep */
     bool has_survivors;     /* of the sweep in progress */
     bool has_open_survivors;
@@ -24,13 +26,16 @@ struct upkeep {
 };
 
 void upkeep_note_commit(struct fs *fs);
-void upkeep_note_orphan(struct fs *fs);
+void upkeep_note_orphan(struct fs *fs, uint64_t inode);
 
 /* A file was closed, or a node forgotten. */
-void upkeep_note_release(struct fs *fs);
+void upkeep_note_release(struct fs *fs, uint64_t inode);
 
 /* Before a change: frees what deleted files hold, if the space could be needed. */
 void upkeep_make_room(struct fs *fs);
+
+/* The same, however much space there is. */
+void upkeep_remove_new_orphans(struct fs *fs);
 
 /* Removes every orphan that can go, at once, and counts them. */
 uint64_t upkeep_remove_orphans(struct fs *fs);

@@ -49,7 +49,7 @@ int view_begin(struct fs *fs, const struct view_options *options, struct view **
         return -ENOMEM;
     if (options->owner) {
         made->owner_pid = options->owner->pid;
-        memcpy(made->command, options->owner->stat.command, sizeof made->command);
+        memcpy(made->command, options->owner->status.command, sizeof made->command);
     }
     const struct txn_options wanted = {.kind =
                                            options->is_read_only ? TXN_READ_ONLY : TXN_READ_WRITE,

@@ -62,6 +62,8 @@ static void print_report(const struct daemon_options *options, const struct daem
         puts(options->store.read_only ? " (in memory only: the image is unchanged)" : "");
     }
     fflush(stdout);
+    if (recovery->message[0])
+        command_fail("warning: %s", recovery->message);
 }
 
 /* Whatever started this process may have blocked or ignored the signals that the daemon needs.

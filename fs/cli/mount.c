@@ -155,11 +155,11 @@ static struct launch_outcome start_daemon(struct request *request)
     struct daemon_options *daemon = &request->options.daemon;
     daemon->image_path = request->image;
     daemon->mount_path = request->directory;
-    struct proc_stat process = {.parent = getpid()};
+    struct proc_status process = {.parent = getpid()};
     do
         daemon->ancestors[daemon->ancestor_count++] = process.parent;
     while (daemon->ancestor_count < DAEMON_MAX_ANCESTORS &&
-           proc_read_stat(process.parent, &process) == 0 && process.parent > 0);
+           proc_read_status(process.parent, &process) == 0 && process.parent > 0);
     return request->stays_in_foreground ? launch_in_foreground(daemon)
                                         : launch_in_background(daemon);
 }

@@ -7,7 +7,8 @@
 
 enum {
     STAGE_NEW,
-    STAGE_CLAIMING
+    STAGE_CLAIMING,
+    STAGE_NESTED
 };
 
 /* What a transaction takes over from an attempt that failed. */
@@ -34,7 +35,7 @@ static int open_view(struct call *call, const struct statement *statement,
     const struct view_options options = {
         .name = statement->transaction,
         .begun_with = statement->line,
-        .user = owner && call->user == 0 ? owner->user : call->user,
+        .user = owner && call->user == 0 ? owner->status.user : call->user,
         .owner = owner,
         .is_bound = owner != NULL,
         .is_read_only = statement->is_read_only,
@@ -95,18 +96,23 @@ static int begin_named(struct call *call, const struct statement *statement,
 static int nest(struct call *call, const struct statement *statement, struct process *shell,
                 struct binding *outer)
 {
-    if (statement->path_count > 0 ||
-        (statement->has_isolation && statement->isolation < outer->view->isolation))
-        return execute_refuse(call, EINVAL,
-                              "a nested transaction has the locks and isolation of the outer one; "
-                              "give read=, write= and isolation= to that");
+    if (statement->has_isolation && statement->isolation < outer->view->isolation)
+        return execute_refuse(
+            call, EINVAL,
+            "a nested transaction has the isolation of the outer one; give isolation= to that");
     const struct binding wanted = {.view = outer->view,
                                    .outer = outer,
                                    .owner = shell,
                                    .is_sealed = statement->is_sealed,
                                    .is_read_only = statement->is_read_only};
     struct binding *binding = NULL;
-    return binding_add(call->fs, &wanted, &binding);
+    const int result = binding_add(call->fs, &wanted, &binding);
+    if (result < 0 || statement->path_count == 0 || !view_is_active(outer->view))
+        return result;
+    /* The outer one has locks already, so these can only be added to them. */
+    call->as.script->stage = STAGE_NESTED;
+    call_set_view(call, outer->view);
+    return verb_lock(call, statement);
 }
 
 static int begin_bound(struct call *call, const struct statement *statement, struct process *shell,
@@ -143,6 +149,7 @@ static int free_shell(struct call *call, const struct statement *statement, stru
     if (owned && owned->outer) {
         binding_close(call->fs, owned);
     } else if (owned) {
+        call->as.script->stays_attached = true;
         process_remember_failure(*shell, owned->view);
         view_abort(owned->view);
     }
@@ -153,6 +160,8 @@ int verb_begin(struct call *call, const struct statement *statement)
 {
     if (call->as.script->stage == STAGE_CLAIMING)
         return finish(call, statement);
+    if (call->as.script->stage == STAGE_NESTED)
+        return verb_lock(call, statement);
     struct heritage heritage = {0};
     int result = check_protocol(call, statement);
     if (result == 0 && statement->transaction)
@@ -164,7 +173,7 @@ int verb_begin(struct call *call, const struct statement *statement)
         return result;
 
     struct binding *outer = process_binding(call->fs, shell);
-    if (outer && (outer->view->outcome == VIEW_OPEN || binding_is_sealed(outer)))
+    if (outer)
         return nest(call, statement, shell, outer);
     /* A script that retries by a plain `begin` must not starve either. */
     if (shell->last_failed && shell->last_failed->error == EDEADLK && !shell->last_failed->name)
@@ -188,11 +197,13 @@ static int find_failed(struct call *call, const struct statement *statement, str
     *failed = name ? view_find(call->fs, name) : binding ? binding->view : NULL;
     if (!*failed && last && (name ? last->name && strcmp(name, last->name) == 0 : !last->name))
         *failed = last;
+    result = *failed ? execute_check_user(call, *failed) : 0;
+    if (result < 0)
+        return result;
     if (!*failed || (name && !(*failed)->name))
         return execute_refuse(
             call, EINVAL, "there is no failed transaction to restart; `begin` starts a new one");
-    result = execute_check_user(call, *failed);
-    return result == 0 && view_is_active(*failed)
+    return view_is_active(*failed)
                ? execute_refuse(call, EALREADY,
                                 "the transaction is active; only a failed one restarts")
                : result;

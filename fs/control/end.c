@@ -36,8 +36,11 @@ static int find_binding(struct call *call, const struct statement *statement,
         *binding = result == 0 ? process_binding(call->fs, *shell) : NULL;
     }
     /* A nested script that says it twice, as in `commit || abort`, must not reach the outer one. */
-    if (*binding && (*shell)->has_nested && !(*shell)->owned)
+    if (*binding && (*shell)->has_nested && !(*shell)->owned) {
+        /* Saying it yet again is how to get out of an aborted one. */
+        (*shell)->has_nested = (*binding)->view->outcome != VIEW_ABORTED;
         *binding = NULL;
+    }
     if (!*binding)
         return result;
     call_set_view(call, (*binding)->view);
@@ -144,7 +147,7 @@ static int commit_named(struct call *call, const struct statement *statement)
         return result;
     struct view *view = call->view;
     bindings_notice_exits(call->fs, view);
-    if (view->owner_pid) {
+    if (view->owner_pid && view->outcome == VIEW_OPEN) {
         const struct binding *outermost =
             CONTAINER_OF(view->bindings.next, struct binding, in_view);
         result = outermost->is_sealed
@@ -223,8 +226,7 @@ int verb_checkpoint(struct call *call, const struct statement *statement)
 {
     (void)statement;
     struct fs *fs = call->fs;
-    if (fs->upkeep.has_news)
-        upkeep_remove_orphans(fs);
+    upkeep_remove_new_orphans(fs);
     loop_leave(fs->loop);
     const int result = store_checkpoint(fs->store);
     loop_reenter(fs->loop);

@@ -73,6 +73,11 @@ static void tell_shell(struct call *call, int result)
         complaint_set(fs, &shell->complaint, 0, NULL);
         return;
     }
+    /* The `commit` that goes with a refused `begin` must not reach an outer transaction. */
+    const bool may_be_begin =
+        !call->as.script->is_parsed || script->statements.items[script->next].verb == VERB_BEGIN;
+    if (may_be_begin && !shell->owned && process_binding(fs, shell))
+        shell->has_nested = true;
     const char *text = script->message[0] ? script->message : strerror(-result);
     /* One that has begun transactions of its own keeps their failures to itself. */
     for (; shell; shell = shell->pid_fd >= 0 ? NULL : process_find_forker(fs, shell)) {
@@ -86,15 +91,15 @@ static void tell_shell(struct call *call, int result)
 int execute_find_shell(struct call *call, const struct statement *statement, struct process **shell)
 {
     struct script *script = call->as.script;
-    uid_t user = 0;
+    struct proc_status status;
     int result = 0;
     if (script->shell_pid) {
         result = process_find(call->fs, script->shell_pid, shell);
     } else if (!statement->pid) {
         result = process_find_shell(call->fs, call->thread, call->user, shell);
     } else {
-        result = proc_read_user(statement->pid, &user);
-        if (result == 0 && call->user != 0 && user != call->user)
+        result = proc_read_status(statement->pid, &status);
+        if (result == 0 && call->user != 0 && status.user != call->user)
             return execute_refuse(call, EPERM, "process %d is another user's", statement->pid);
         if (result == 0)
             result = process_find(call->fs, statement->pid, shell);
@@ -184,13 +189,15 @@ static void end_statement(struct call *call)
     struct script *script = call->as.script;
     if (script->is_committer)
         call->view->is_committing = call->view->is_frozen = false;
+    if (script->owns_view && script->stays_attached && view_is_active(call->view))
+        view_fail(call->view, ECANCELED, "the last `begin` did not succeed");
     /* One that lost while it waited stays attached, as any failed transaction does. */
     if (script->owns_view && (view_is_active(call->view) || !call->view->begun_with))
         view_abort(call->view);
     call_set_view(call, NULL);
     call->waiting.since_ms = 0;
     script->stage = 0;
-    script->owns_view = script->is_committer = script->may_detach = false;
+    script->owns_view = script->stays_attached = script->is_committer = script->may_detach = false;
     script->shell_pid = 0;
     script->message[0] = '\0';
 }
@@ -262,7 +269,9 @@ static int start_script(struct call *call, const char *bytes, size_t size_bytes)
     call->clean_up = free_script;
     call->resume = run_script;
     call->data = NULL; /* the statements have their own copy */
+    wait_drop_bounced(call);
     const int result = parse(call, bytes, size_bytes);
+    call->as.script->is_parsed = result == 0;
     if (result < 0)
         tell_shell(call, result);
     return result < 0 ? result : run_script(call);

@@ -12,13 +12,15 @@
 
 struct script {
     struct statements statements;
+    bool is_parsed;
     size_t next;
     uint32_t stage;
-    bool owns_view;    /* `call->view` is aborted if the statement fails */
-    bool is_committer; /* this call has set `is_committing` on it */
-    bool may_detach;   /* the writer speaks for the owner of `call->view` */
-    pid_t shell_pid;   /* on whose behalf the statement runs; 0 until it is known */
-    int cause;         /* why the transaction failed, where that is why the statement does */
+    bool owns_view;      /* `call->view` is aborted if the statement fails */
+    bool stays_attached; /* or rather failed, since it has replaced a failed transaction */
+    bool is_committer;   /* this call has set `is_committing` on it */
+    bool may_detach;     /* the writer speaks for the owner of `call->view` */
+    pid_t shell_pid;     /* on whose behalf the statement runs; 0 until it is known */
+    int cause;           /* why the transaction failed, where that is why the statement does */
     char message[SCRIPT_MESSAGE_BYTES];
 };
 

@@ -139,12 +139,12 @@ int report_status(struct call *call, FILE *out)
     }
     LIST_EACH (link, &fs->waits.parked) {
         const struct call *waiter = CONTAINER_OF(link, struct call, waiting.link);
-        struct proc_stat stat = {0};
+        struct proc_status status = {0};
         if (!waiter->single || !waiter->waiting.is_by_txn)
             continue;
-        proc_read_stat(waiter->thread, &stat);
+        proc_read_status(waiter->thread, &status);
         put_status_row(out, call,
-                       &(struct status_row){waiter->single, "(outside)", stat.command,
+                       &(struct status_row){waiter->single, "(outside)", status.command,
                                             waiter->waiting.since_ms});
     }
     return 0;

@@ -58,12 +58,25 @@ int verb_savepoint(struct call *call, const struct statement *statement)
     return result;
 }
 
+static int check_shell_may_change(struct call *call, const struct statement *statement)
+{
+    struct process *shell = NULL;
+    if (statement->transaction || execute_find_shell(call, statement, &shell) < 0)
+        return 0;
+    const int result = call_check_binding(process_binding(call->fs, shell));
+    return result == 0
+               ? 0
+               : execute_refuse(call, -result,
+                                "this process is in a %s transaction, and can change nothing",
+                                result == -EROFS ? "read-only" : "failed");
+}
+
 static int enter_to_change(struct call *call, const struct statement *statement)
 {
     const int result = enter_flushed(call, statement, execute_enter_active);
-    return result == 0 && call->view->is_read_only
-               ? execute_refuse(call, EROFS, "the transaction is read-only")
-               : result;
+    if (result == 0 && call->view->is_read_only)
+        return execute_refuse(call, EROFS, "the transaction is read-only");
+    return result < 0 ? result : check_shell_may_change(call, statement);
 }
 
 /* The kernel has not seen this change happen. */
@@ -122,10 +135,11 @@ int verb_snapshot(struct call *call, const struct statement *statement)
     struct fs *fs = call->fs;
     const bool creates = statement->verb == VERB_SNAPSHOT_CREATE;
     int result = check_privilege(call);
+    if (result == 0)
+        result = check_shell_may_change(call, statement);
     if (result < 0)
         return result;
-    if (creates && fs->upkeep.has_news)
-        upkeep_remove_orphans(fs);
+    upkeep_remove_new_orphans(fs);
     loop_leave(fs->loop);
     result = creates ? store_snapshot_create(fs->store, statement->name, time(NULL))
                      : store_snapshot_delete(fs->store, statement->name);

@@ -93,7 +93,7 @@ int call_find_binding(const struct call *call, struct binding **binding)
     if (call->fs->bindings.by_stamp.count == 0)
         return 0;
     struct process *process = NULL;
-    const int result = process_find(call->fs, call->thread, &process);
+    const int result = process_find_caller(call->fs, call->thread, &process);
     if (result == 0)
         *binding = process_binding(call->fs, process);
     /* One that we cannot see, as in an outer pid namespace, descends from no owner. */
@@ -109,8 +109,7 @@ void call_set_view(struct call *call, struct view *view)
     call->has_view = true;
 }
 
-/* What keeps a process from changing anything by name, whichever node the name led to. */
-static int check_caller(const struct binding *binding)
+int call_check_binding(const struct binding *binding)
 {
     if (binding && !view_is_active(binding->view))
         return -ECANCELED;
@@ -143,7 +142,7 @@ static int choose_view(struct call *call)
     call_set_view(call, !is_main ? node->view : follows_caller && binding ? binding->view : NULL);
     if (result < 0 || !checks_caller)
         return result;
-    return is_main || (binding && binding->view == node->view) ? check_caller(binding) : 0;
+    return is_main || (binding && binding->view == node->view) ? call_check_binding(binding) : 0;
 }
 
 int call_loss(const struct view *view)

@@ -57,7 +57,8 @@ struct waiting {
     bool is_by_txn;
     bool is_interrupted;
     bool is_watching_interrupts;
-    bool is_retry; /* its system call has been sent back once, and cannot be again */
+    bool is_retry;             /* its system call has been sent back once, and cannot be again */
+    uint64_t call_fingerprint; /* of that system call, or 0 if it cannot be read */
     /* Of a call that has been sent back: */
     enum {
         BOUNCE_NONE,
@@ -137,6 +138,9 @@ void call_free(struct call *call);
 
 /* The binding that the calling thread is in, which may be NULL. */
 int call_find_binding(const struct call *call, struct binding **binding);
+
+/* What keeps a process in this binding, which may be NULL, from changing anything. */
+int call_check_binding(const struct binding *binding);
 
 void call_set_view(struct call *call, struct view *view);
 

@@ -43,8 +43,8 @@ void handle_close(struct fs *fs, struct handle *handle)
         advisory_release_handle(fs, handle);
         handle->node->handles--;
         handle->node->writable_handles -= handle->is_writable;
+        upkeep_note_release(fs, handle->node->inode);
         node_unpin(fs, handle->node);
-        upkeep_note_release(fs);
     }
     if (handle->control.export)
         export_close(handle->control.export);

@@ -45,7 +45,7 @@ struct loop {
     bool is_device_armed;
     bool is_stopping;
     bool has_stopped;
-    uint32_t threads; /* beside the one in loop_run */
+    uint32_t threads; /* beside the one in loop_run, which only waits; see guard.h */
     uint32_t idle_threads;
     uint32_t away_threads;
     pthread_t last_ended; /* each thread that ends joins the one before it */
@@ -290,9 +290,9 @@ static void lead(struct loop *loop, void *buffer)
 }
 
 /* Entered and left under the lock, and counted as idle on entry. */
-static void work(struct loop *loop, void *buffer, bool may_retire)
+static void work(struct loop *loop, void *buffer)
 {
-    while (!must_stop(loop) && !(may_retire && loop->idle_threads > MAX_IDLE_THREADS)) {
+    while (!must_stop(loop) && loop->idle_threads <= MAX_IDLE_THREADS) {
         struct epoll_event event = {.data.u64 = STOP_EVENT};
         pthread_mutex_unlock(&loop->lock);
         epoll_wait(loop->epoll_fd, &event, 1, -1);
@@ -323,7 +323,7 @@ static void *run_thread(void *argument)
     void *buffer = malloc(LOOP_REQUEST_MAX_BYTES);
     pthread_mutex_lock(&loop->lock);
     if (buffer)
-        work(loop, buffer, true);
+        work(loop, buffer);
     else
         loop->idle_threads--;
     const pthread_t predecessor = loop->last_ended;
@@ -347,19 +347,14 @@ int loop_run(struct loop *loop, int device_fd)
     const int result = watch(loop, EPOLL_CTL_ADD, device_fd, EPOLLIN | EPOLLONESHOT, DEVICE_EVENT);
     if (result < 0)
         return result;
-    void *buffer = malloc(LOOP_REQUEST_MAX_BYTES);
-    if (!buffer)
-        return -ENOMEM;
 
     pthread_mutex_lock(&loop->lock);
     loop->is_device_armed = true;
-    loop->idle_threads++;
-    work(loop, buffer, false);
+    keep_one_idle(loop);
     while (loop->threads > 0)
         pthread_cond_wait(&loop->thread_ended, &loop->lock);
     pthread_mutex_unlock(&loop->lock);
     if (loop->has_ended_thread)
         pthread_join(loop->last_ended, NULL);
-    free(buffer);
-    return loop->result;
+    return loop->has_stopped ? loop->result : -ENOMEM;
 }

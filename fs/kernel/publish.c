@@ -23,7 +23,8 @@ struct publication {
     struct list to_seal;
     struct list frozen;
     bool has_writes;
-    bool has_orphans;
+    uint64_t first_orphan; /* 0: none */
+    uint64_t last_orphan;
 };
 
 static void drop_pages(struct fs *fs, struct node *node)
@@ -71,7 +72,11 @@ static int freeze(struct publication *publication, struct node *node)
 static int recall_key(struct publication *publication, const struct schema_key *key)
 {
     struct fs *fs = publication->view->fs;
-    publication->has_orphans |= key->kind == SCHEMA_ORPHAN;
+    if (key->kind == SCHEMA_ORPHAN) {
+        if (!publication->first_orphan || key->number < publication->first_orphan)
+            publication->first_orphan = key->number;
+        publication->last_orphan = key->number;
+    }
     for (struct node *node = node_first(fs, key->inode); node; node = node_next(node)) {
         if (key->kind == SCHEMA_NAME) {
             struct entry_lease *lease = lease_find_entry(fs, node, key->name);
@@ -183,8 +188,10 @@ int publish_commit(struct view *view, uint64_t *sequence)
     if (result == 0) {
         if (publication.has_writes)
             records_mark_deleted(view);
-        if (publication.has_orphans)
-            upkeep_note_orphan(fs);
+        if (publication.first_orphan) {
+            upkeep_note_orphan(fs, publication.first_orphan);
+            upkeep_note_orphan(fs, publication.last_orphan);
+        }
         view_note_commit(view);
         upkeep_note_commit(fs);
     }

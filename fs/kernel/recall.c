@@ -188,22 +188,15 @@ static bool is_unsettled(const struct leases *leases, const struct unsettled_gra
 /* Our answer made the thread runnable. It has taken it in once it sleeps, asks again or has run. */
 static void settle_grants(struct fs *fs)
 {
-    enum {
-        TICKS_OF_PROOF = 2
-    };
     struct leases *leases = &fs->leases;
     while (leases->unsettled_count > 0) {
         const struct unsettled_grant grant = leases->unsettled[0];
-        struct proc_stat first = {0};
-        struct proc_stat now = {0};
-        if (proc_read_stat(grant.thread, &first) == 0)
-            now = first;
-        while (now.state == 'R' && now.cpu_ticks < first.cpu_ticks + TICKS_OF_PROOF &&
-               clock_now_ms() - grant.since_ms < PATIENCE_MS && is_unsettled(leases, &grant)) {
+        const uint64_t enough_ns = proc_read_run_time_ns(grant.thread) + PAUSE_NS;
+        struct proc_status status;
+        while (is_unsettled(leases, &grant) && proc_read_status(grant.thread, &status) == 0 &&
+               status.state == 'R' && proc_read_run_time_ns(grant.thread) < enough_ns &&
+               clock_now_ms() - grant.since_ms < PATIENCE_MS)
             pause_briefly(fs);
-            if (proc_read_stat(grant.thread, &now) < 0)
-                break;
-        }
         if (is_unsettled(leases, &grant))
             leases_note_request(fs, grant.thread);
     }

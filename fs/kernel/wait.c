@@ -14,8 +14,8 @@ enum {
     CLAIM_MS = 750,
     LAPSE_MS = 5000,
     /* How long a call that cannot be bounced may keep a directory locked in the kernel. */
-    RETRY_IN_PLACE_MS = 1000,
-    ATTRIBUTES_IN_PLACE_MS = 5000,
+    UNSURE_IN_PLACE_MS = 1000,
+    IN_PLACE_MS = 5000,
 };
 
 static const uint64_t NEVER = UINT64_MAX;
@@ -104,6 +104,7 @@ static int park(struct call *call, uint64_t due_ms)
 {
     struct waits *waits = &call->fs->waits;
     const struct txn *txn = awaiting_txn(call);
+    unpark(call);
     call->waiting.due_ms = due_ms;
     list_append(&waits->parked, &call->waiting.link);
     call->waiting.is_by_txn =
@@ -159,11 +160,12 @@ static int time_out(struct call *call)
     return -ETIMEDOUT;
 }
 
-static bool locks_directory(const struct call *call)
+/* Whether the kernel keeps a node locked that every view shares. */
+static bool locks_shared_node(const struct call *call)
 {
     const enum kernel_lock lock = call->operation->kernel_lock;
     return call->node &&
-           (lock == LOCKS_DIRECTORY || (lock == LOCKS_NODE && node_is_directory(call->node)));
+           (lock == LOCKS_DIRECTORY || (lock == LOCKS_NODE && !node_is_regular(call->node)));
 }
 
 /* ---- Bouncing ---- */
@@ -199,7 +201,36 @@ static void drop_bounced(struct call *bounced)
     call_free(bounced);
 }
 
-/* A change to a directory's own attributes passes through its parent, not through itself. */
+void wait_drop_bounced(struct call *call)
+{
+    struct call *bounced = find_bounced(call);
+    if (bounced)
+        drop_bounced(bounced);
+}
+
+static uint64_t read_fingerprint(const struct call *call)
+{
+    struct proc_call system_call;
+    return proc_read_call(call->thread, &system_call) == 0 ? system_call.fingerprint : 0;
+}
+
+/* A second attempt can end in the kernel, unseen by us. Then the thread's next call is a new one.
+ */
+static struct call *find_current_bounced(struct call *call)
+{
+    struct call *bounced = find_bounced(call);
+    if (!bounced || !bounced->waiting.call_fingerprint)
+        return bounced;
+    const uint64_t fingerprint = read_fingerprint(call);
+    if (fingerprint && fingerprint != bounced->waiting.call_fingerprint) {
+        drop_bounced(bounced);
+        return NULL;
+    }
+    call->waiting.call_fingerprint = fingerprint;
+    return bounced;
+}
+
+/* A change to a node's own attributes passes through its parent, not through itself. */
 static void recall_parent(struct call *call)
 {
     uint64_t parent = 0;
@@ -212,9 +243,8 @@ static void recall_parent(struct call *call)
 
 static int bounce(struct call *call, bool must_wait)
 {
-    struct call *earlier = find_bounced(call);
-    if (earlier)
-        drop_bounced(earlier);
+    wait_drop_bounced(call);
+    call->waiting.call_fingerprint = read_fingerprint(call);
     if (must_wait) {
         suspend_leases(call, true);
         recall_attributes(call->fs, call->node);
@@ -255,9 +285,12 @@ static int continue_rehearsal(struct call *bounced, int result)
             return park(bounced, sooner(claim_ms, lock_deadline_ms(bounced)));
         result = time_out(bounced);
     }
-    /* An error is the system call's answer, and reaches it through the follower. */
-    waiting->error = result == -EINPROGRESS || result == CALL_REDO ? 0 : result;
-    if (waiting->error && bounced->single)
+    /* An error is the system call's answer, and reaches it through the follower. With none here,
+     * the second attempt finds it out for itself, unless it is the loss of the transaction. */
+    const bool has_failed = result != -EINPROGRESS && result != CALL_REDO;
+    const bool is_loss = result == -EDEADLK || result == -ETIMEDOUT;
+    waiting->error = has_failed && (waiting->follower || is_loss) ? result : 0;
+    if (has_failed && bounced->single)
         leave_queues(bounced);
     waiting->bounce = BOUNCE_GRANTED;
     suspend_leases(bounced, false);
@@ -268,7 +301,7 @@ static int continue_rehearsal(struct call *bounced, int result)
 
 int wait_follow_bounced(struct call *call)
 {
-    struct call *bounced = find_bounced(call);
+    struct call *bounced = call->waiting.since_ms ? find_bounced(call) : find_current_bounced(call);
     if (!bounced)
         return 0;
     if (bounced->waiting.bounce == BOUNCE_WAITING) {
@@ -285,6 +318,8 @@ int wait_follow_bounced(struct call *call)
 
 static bool is_second_attempt(const struct call *call, const struct call *first)
 {
+    if (call->waiting.call_fingerprint)
+        return true;
     /* An open may turn into a create, or the reverse; a GETATTR comes before anything. */
     if ((first->operation->is_opening && call->operation->is_opening) ||
         (!first->is_change && !first->operation->is_opening))
@@ -301,7 +336,8 @@ int wait_take_over_bounced(struct call *call)
     const bool ends_system_call =
         call->is_change || call->operation->is_opening ||
         (call->operation == first->operation && call->node && !node_is_directory(call->node));
-    if (!ends_system_call)
+    first = ends_system_call ? find_current_bounced(call) : NULL;
+    if (!first)
         return 0;
     int error = 0;
     if (is_second_attempt(call, first)) {
@@ -364,13 +400,14 @@ static int wait_in_place(struct call *call)
         return give_up(call, -EINTR);
 
     uint64_t due_ms = lock_deadline_ms(call);
-    if (call->operation->kernel_lock == LOCKS_DIRECTORY && call->thread != 0 && now_ms < due_ms) {
+    if (call->operation->kernel_lock == LOCKS_DIRECTORY && call->thread != 0 &&
+        !waiting->call_fingerprint && now_ms < due_ms) {
         /* If this is a new system call that we mistook for a second attempt, the bounce works. */
-        due_ms = sooner(due_ms, waiting->in_place_since_ms + RETRY_IN_PLACE_MS);
-        if (now_ms >= waiting->in_place_since_ms + RETRY_IN_PLACE_MS)
+        due_ms = sooner(due_ms, waiting->in_place_since_ms + UNSURE_IN_PLACE_MS);
+        if (now_ms >= waiting->in_place_since_ms + UNSURE_IN_PLACE_MS)
             return bounce(call, true);
-    } else if (locks_directory(call)) {
-        due_ms = sooner(due_ms, waiting->in_place_since_ms + ATTRIBUTES_IN_PLACE_MS);
+    } else if (locks_shared_node(call)) {
+        due_ms = sooner(due_ms, waiting->in_place_since_ms + IN_PLACE_MS);
     } else if (call->node && call->operation->kernel_lock == LOCKS_NODE) {
         recall_retire(call->fs, call->node);
     }
@@ -388,11 +425,17 @@ int wait_continue(struct call *call, int result)
     const int kept = keep_data(call);
     if (kept < 0)
         return give_up(call, kept);
+    if (result == CALL_REDO && !call->waiting.is_retry && call->thread != 0)
+        return bounce(call, false);
+    if (result == CALL_REDO && view_is_active(call->view) && !call->view->is_read_only) {
+        view_fail(call->view, EDEADLK, "others changed a path twice during one system call");
+        return -EDEADLK;
+    }
     if (result == CALL_REDO)
-        return call->waiting.is_retry || call->thread == 0 ? -ESTALE : bounce(call, false);
+        return -ESTALE;
     if (!call->waiting.since_ms)
         call->waiting.since_ms = clock_now_ms();
-    return locks_directory(call) && can_bounce(call) ? bounce(call, true) : wait_in_place(call);
+    return locks_shared_node(call) && can_bounce(call) ? bounce(call, true) : wait_in_place(call);
 }
 
 void waits_run_ready(struct fs *fs)

@@ -55,6 +55,9 @@ bool wait_is_redoing(const struct call *call);
 /* For a directory's GETATTR: -EAGAIN to be a follower, 0 to go on, or the bounced call's error. */
 int wait_follow_bounced(struct call *call);
 
+/* The thread has moved on to a control word, so no second attempt is to come. */
+void wait_drop_bounced(struct call *call);
+
 /* For any new call: if it is the second attempt, it takes over from the first. */
 int wait_take_over_bounced(struct call *call);
 

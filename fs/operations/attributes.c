@@ -14,8 +14,6 @@ enum {
     SETS_TIMES = FUSE_SET_ATTR_ATIME | FUSE_SET_ATTR_MTIME,
 };
 
-static const char CAPABILITY_XATTR[] = "security.capability";
-
 static bool takes_locks(const struct call *call)
 {
     return call->tree.txn && !call->tree.is_peeking && !call->view->is_read_only;
@@ -151,8 +149,7 @@ static int drop_privileges(struct call *call, struct inode *inode, bool drops_id
 {
     if (drops_ids)
         inode->mode &= ~(uint32_t)(S_ISUID | (inode->mode & S_IXGRP ? S_ISGID : 0));
-    if (!(inode->mode & (S_IXUSR | S_IXGRP | S_IXOTH)))
-        return 0;
+
     size_t size_bytes = 0;
     const int result = xattr_read(&call->tree, inode->number, CAPABILITY_XATTR, NULL, &size_bytes);
     if (result < 0)

@@ -16,6 +16,9 @@ static int create_inode(struct call *call, struct inode *inode, struct node **no
                             .user = call->user,
                             .group = call->group,
                             .device = (uint32_t)call->as.attributes.st_rdev};
+    /* A second attempt cannot be sent back, but its locks need only be had by the commit. */
+    if (call->waiting.is_retry && !call->single)
+        call->tree.access_flags = TXN_DEFER;
     const int result =
         names_create(&call->tree, &call->fs->inode_numbers, &call->place, call->data, inode);
     return result < 0 ? result : reply_find_node(call, inode, node);
@@ -184,7 +187,7 @@ static void note_links(struct call *call, const struct inode *inode)
     if (inode->links > 0)
         return;
     if (call->single)
-        upkeep_note_orphan(fs);
+        upkeep_note_orphan(fs, inode->number);
     /* The kernel marks a removed directory's node dead for good, even if we abort. */
     for (struct node *node = node_first(fs, inode->number); node; node = node_next(node)) {
         if (node_is_directory(node) && node->role == call->node->role &&

@@ -156,10 +156,23 @@ static int add_names(struct reply *reply)
     return result == -ENOENT ? 0 : result;
 }
 
+/* The kernel holds the directory, so this cannot wait. OPENDIR has, and mostly the lock stands. */
+static int confirm_listing(struct call *call)
+{
+    struct store_key item;
+    schema_listing(&item, call->node->inode);
+    const int result = tree_access(&call->tree, &item, TXN_SHARED, TXN_TRY);
+    if (result != -EAGAIN)
+        return result;
+    view_fail(call->view, EDEADLK,
+              "another transaction changed a directory that this one had open");
+    return -EDEADLK;
+}
+
 static int run_readdir(struct call *call)
 {
     struct reply reply = {.call = call, .offset = (uint64_t)call->offset_bytes};
-    int result = lock_listing(call);
+    int result = confirm_listing(call);
     if (result == 0)
         result = add_dots(&reply);
     if (result == 0 && reply.offset >= FIRST_NAME_OFFSET)

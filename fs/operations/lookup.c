@@ -228,10 +228,11 @@ static void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget
     struct fs *fs = fuse_req_userdata(request);
     for (size_t i = 0; i < count; i++) {
         struct node *node = node_find(fs, forgets[i].ino);
-        if (node)
-            node_forget(fs, node, forgets[i].nlookup);
+        if (!node)
+            continue;
+        upkeep_note_release(fs, node->inode);
+        node_forget(fs, node, forgets[i].nlookup);
     }
-    upkeep_note_release(fs);
     fuse_reply_none(request);
 }
 

@@ -60,6 +60,19 @@ static int read_fingerprint(const struct call *call, struct link *link, uint64_t
     return result == -ENOENT ? 0 : result;
 }
 
+/* Where the name has gone, the kernel's second attempt may be a CREATE, which could not wait. */
+static int lock_name(struct tree *tree, const struct link *place)
+{
+    struct store_key item;
+    struct entry entry;
+    const bool is_gone = path_read_entry(tree, place->directory, place->name, &entry) == -ENOENT;
+    schema_listing(&item, place->directory);
+    const int result = is_gone ? tree_access(tree, &item, TXN_INTENT_EXCLUSIVE, TXN_QUIET) : 0;
+    schema_name(&item, place->directory, place->name);
+    return result < 0 ? result
+                      : tree_access(tree, &item, is_gone ? TXN_EXCLUSIVE : TXN_SHARED, TXN_QUIET);
+}
+
 /*
  * If the file was replaced or had its permissions changed while the call waited, the kernel must
  * look again. It does so only once, so a change outside transactions also locks the name.
@@ -77,13 +90,12 @@ static int lock_for_writing(struct call *call, struct inode *inode)
     struct link link;
     uint64_t fingerprint = 0;
     int result = read_fingerprint(call, &link, &fingerprint);
-    if (!call->as.opened_fingerprint)
+    if (!call->as.opened_fingerprint) {
         call->as.opened_fingerprint = fingerprint;
-    if (result == 0 && call->single && link.directory) {
-        struct store_key name;
-        schema_name(&name, link.directory, link.name);
-        result = tree_access(&call->tree, &name, TXN_SHARED, TXN_QUIET);
+        call->place = link;
     }
+    if (result == 0 && call->single && call->place.directory)
+        result = lock_name(&call->tree, &call->place);
     if (result == 0)
         result = call_lock_inode(call, flags, inode);
     if (result < 0)

@@ -28,8 +28,7 @@ static void on_statfs(fuse_req_t request, fuse_ino_t node_id)
 {
     (void)node_id;
     struct fs *fs = fuse_req_userdata(request);
-    if (fs->upkeep.has_news)
-        upkeep_remove_orphans(fs);
+    upkeep_remove_new_orphans(fs);
     struct store_stats stats;
     store_read_stats(fs->store, &stats);
     const uint64_t free_pages =

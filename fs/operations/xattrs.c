@@ -39,6 +39,9 @@ static int run_get(struct call *call)
     struct inode inode;
     size_t size_bytes = 0;
     int result = check_name(call->place.name);
+    /* chown asks for this one with the node locked, which only a regular file's may be for long. */
+    call->tree.is_peeking |=
+        !node_is_regular(call->node) && strcmp(call->place.name, CAPABILITY_XATTR) == 0;
     if (result == 0)
         result = call_read_inode(call, &inode);
     if (result == 0)

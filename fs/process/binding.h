@@ -8,11 +8,11 @@
 #define FS_PROCESS_BINDING_H
 
 #include "fs/kernel/loop.h"
-#include "fs/process/process.h"
+#include "fs/view.h"
 
 struct binding {
     struct table_link by_stamp;
-    struct list in_view;
+    struct list in_view; /* the outermost comes first there, and the closed ones last */
     uint64_t stamp;
     struct view *view;
     struct binding *outer;
@@ -30,6 +30,9 @@ struct bindings {
     uint64_t last_stamp;
     int load_fd;
     struct timer collector;
+    /* For a process that may have been started in a transaction, but cannot prove it. */
+    struct binding refusal;
+    struct view refused_view;
 };
 
 void bindings_init(struct fs *fs);
@@ -49,6 +52,9 @@ void binding_lose_owner(struct fs *fs, struct binding *binding);
 
 /* The view has just ended. */
 void bindings_end(struct fs *fs, struct view *view);
+
+/* Drops the bindings of aborted views in which no process is left. */
+void bindings_collect(struct fs *fs);
 
 /* Acts on the exits of the view's owners that the loop has not reported yet. The view may end. */
 void bindings_notice_exits(struct fs *fs, struct view *view);

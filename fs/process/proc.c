@@ -6,8 +6,10 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -17,7 +19,8 @@
 
 enum {
     FILE_BYTES = 4096,
-    CALL_PATIENCE_NS = 2000000
+    CALL_PATIENCE_NS = 2000000,
+    ORIGIN_PATIENCE_NS = 250000000,
 };
 
 static const uint64_t FIRST_STAMP = UINT64_C(1) << 62;
@@ -49,60 +52,106 @@ static uint64_t number_after(const char *text, const char *label, int base)
     return found ? strtoull(found + strlen(label), NULL, base) : 0;
 }
 
-int proc_read_stat(pid_t thread, struct proc_stat *stat)
+static const char *text_after(const char *text, const char *label)
+{
+    const char *found = strstr(text, label);
+    return found ? found + strlen(label) : "";
+}
+
+int proc_read_status(pid_t thread, struct proc_status *status)
+{
+    char text[FILE_BYTES];
+    const int result = read_file(thread, "status", text);
+    const char *command = text_after(text, "Name:\t");
+    char *effective = NULL;
+    *status = (struct proc_status){
+        .state = *text_after(text, "\nState:\t"),
+        .leader = (pid_t)number_after(text, "\nTgid:", 10),
+        .parent = (pid_t)number_after(text, "\nPPid:", 10),
+        .real_user = (uid_t)strtoul(text_after(text, "\nUid:"), &effective, 10),
+        .ignores_interrupts = number_after(text, "\nSigIgn:", 16) & 1U << (SIGINT - 1),
+    };
+    status->user = (uid_t)strtoul(effective, NULL, 10);
+    snprintf(status->command, sizeof status->command, "%.*s", (int)strcspn(command, "\n"), command);
+    return result == 0 && status->leader <= 0 ? -ESRCH : result;
+}
+
+static int read_origin(pid_t thread, struct proc_origin *origin)
 {
     enum {
-        PARENT = 4,
+        FIRST_NUMBER = 4,
         FLAGS = 9,
-        FORKED_WITHOUT_EXEC = 0x40,
-        USER_TICKS = 14,
-        SYSTEM_TICKS = 15,
-        START_TICKS = 22
+        START_TICKS = 22,
+        FORKED_WITHOUT_EXEC = 0x40
     };
     char text[FILE_BYTES];
     const int result = read_file(thread, "stat", text);
-    const char *name = strchr(text, '(');
     char *rest = strrchr(text, ')');
-    if (result < 0 || !name || !rest || strlen(rest) < 4)
+    if (result < 0 || !rest || strlen(rest) < strlen(") R "))
         return result < 0 ? result : -ESRCH;
-    *stat = (struct proc_stat){.state = rest[2]};
-    snprintf(stat->command, sizeof stat->command, "%.*s", (int)(rest - name - 1), name + 1);
-    rest += 3;
-    for (int field = PARENT; field <= START_TICKS; field++) {
-        const uint64_t number = strtoull(rest, &rest, 10);
-        if (field == PARENT)
-            stat->parent = (pid_t)number;
-        else if (field == FLAGS)
-            stat->is_fork = number & FORKED_WITHOUT_EXEC;
-        else if (field == USER_TICKS || field == SYSTEM_TICKS)
-            stat->cpu_ticks += number;
-        else if (field == START_TICKS)
-            stat->start_ticks = number;
+    rest += strlen(") R");
+    for (int field = FIRST_NUMBER; field <= START_TICKS; field++) {
+        origin->start_ticks = strtoull(rest, &rest, 10);
+        if (field == FLAGS)
+            origin->is_fork = origin->start_ticks & FORKED_WITHOUT_EXEC;
     }
     return 0;
 }
 
-int proc_read_leader(pid_t thread, pid_t *leader)
+/* Freed by whichever of the two threads is done with it last. */
+struct origin_request {
+    pid_t thread;
+    struct proc_origin origin;
+    int result;
+    atomic_bool is_half_released;
+};
+
+static void release_request(struct origin_request *request)
 {
-    *leader = thread;
-    if (syscall(SYS_tgkill, thread, thread, 0) == 0 || errno == EPERM)
-        return 0;
-    char text[FILE_BYTES];
-    const int result = read_file(thread, "status", text);
-    *leader = (pid_t)number_after(text, "\nTgid:", 10);
-    return result == 0 && *leader <= 0 ? -ESRCH : result;
+    if (atomic_exchange(&request->is_half_released, true))
+        free(request);
 }
 
-int proc_read_user(pid_t process, uid_t *user)
+static void *serve_request(void *argument)
+{
+    struct origin_request *request = argument;
+    request->result = read_origin(request->thread, &request->origin);
+    release_request(request);
+    return NULL;
+}
+
+int proc_read_origin(pid_t thread, bool is_in_request, struct proc_origin *origin)
+{
+    *origin = (struct proc_origin){0};
+    if (is_in_request)
+        return read_origin(thread, origin);
+    struct origin_request *request = calloc(1, sizeof *request);
+    if (!request)
+        return -ENOMEM;
+    request->thread = thread;
+    pthread_t reader;
+    if (pthread_create(&reader, NULL, serve_request, request) != 0) {
+        free(request);
+        return -ENOMEM;
+    }
+    const uint64_t end_ns = clock_read_ns(CLOCK_REALTIME) + ORIGIN_PATIENCE_NS;
+    const struct timespec end = {(time_t)(end_ns / 1000000000), (long)(end_ns % 1000000000)};
+    int result = 0;
+    if (pthread_timedjoin_np(reader, NULL, &end) == 0) {
+        *origin = request->origin;
+        result = request->result;
+    } else {
+        pthread_detach(reader);
+    }
+    release_request(request);
+    return result;
+}
+
+uint64_t proc_read_run_time_ns(pid_t thread)
 {
     char text[FILE_BYTES];
-    const int result = read_file(process, "status", text);
-    char *line = strstr(text, "\nUid:");
-    if (result < 0 || !line)
-        return result < 0 ? result : -ESRCH;
-    strtoul(line + strlen("\nUid:"), &line, 10);
-    *user = (uid_t)strtoul(line, NULL, 10); /* the effective one */
-    return 0;
+    read_file(thread, "schedstat", text);
+    return strtoull(text, NULL, 10);
 }
 
 bool proc_is_told_to_stop(pid_t thread)
@@ -229,7 +278,7 @@ bool proc_started_after(pid_t process, uint64_t start_ticks, const struct proc_m
     enum {
         WRAP_GAP = 16384
     };
-    if (start_ticks != moment->ticks)
+    if (start_ticks && start_ticks != moment->ticks)
         return start_ticks > moment->ticks;
     const pid_t gap = process - moment->last_pid;
     return moment->last_pid == 0 || (gap > 0 && gap < WRAP_GAP) || gap < -WRAP_GAP;

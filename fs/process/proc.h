@@ -11,18 +11,32 @@ enum {
     PROC_BOOT_ID_BYTES = 36
 };
 
-struct proc_stat {
+struct proc_status {
     char command[PROC_COMMAND_BYTES];
     char state;
-    bool is_fork; /* it has not replaced the program that it was forked from */
+    pid_t leader;
     pid_t parent;
-    uint64_t cpu_ticks;
-    uint64_t start_ticks; /* since boot; with the pid, it names a process for good */
+    uid_t real_user;
+    uid_t user;
+    bool ignores_interrupts;
 };
 
-int proc_read_stat(pid_t thread, struct proc_stat *stat);
-int proc_read_leader(pid_t thread, pid_t *leader);
-int proc_read_user(pid_t process, uid_t *user);
+int proc_read_status(pid_t thread, struct proc_status *status);
+
+struct proc_origin {
+    uint64_t start_ticks; /* since boot; with the pid, it names a process for good. 0: unknown */
+    bool is_fork;         /* it has not replaced the program that it was forked from */
+};
+
+/*
+ * The kernel makes this wait while the process is in exec, where it may be waiting for us. So
+ * unless it is known to be waiting in some other request, a second thread reads, and is given up on
+ * after a moment; the origin is then all zeros.
+ */
+int proc_read_origin(pid_t thread, bool is_in_request, struct proc_origin *origin);
+
+/* 0 if the kernel does not say. */
+uint64_t proc_read_run_time_ns(pid_t thread);
 
 /* Whether the thread has a signal pending that asks it to stop, or it is gone. */
 bool proc_is_told_to_stop(pid_t thread);

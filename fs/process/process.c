@@ -42,7 +42,7 @@ static void forget(struct fs *fs, struct process *process)
     free(process);
 }
 
-static bool is_current(struct process *process)
+static bool is_current(struct process *process, bool is_caller)
 {
     if (process->pid_fd >= 0)
         return true;
@@ -50,38 +50,52 @@ static bool is_current(struct process *process)
     const uint64_t stamp = proc_read_stamp(process->pid, false);
     if (now_ms - process->verified_ms < TRUSTED_MS && stamp == process->stamp)
         return true;
-    struct proc_stat stat;
-    if (proc_read_stat(process->pid, &stat) < 0 || stat.start_ticks != process->stat.start_ticks)
+    struct proc_origin origin;
+    const int result = proc_read_origin(process->pid, is_caller, &origin);
+    if (result == -ESRCH || (origin.start_ticks && process->origin.start_ticks &&
+                             origin.start_ticks != process->origin.start_ticks))
         return false;
-    process->stat = stat;
+    if (origin.start_ticks)
+        process->origin = origin;
     process->stamp = stamp;
     process->verified_ms = now_ms;
     return true;
 }
 
-static int find(struct fs *fs, pid_t thread, size_t depth, struct process **found);
+/* `depth` counts the steps up from the process that was asked for. */
+static int find(struct fs *fs, pid_t thread, bool is_caller, size_t depth, struct process **found);
 
-static int inherit(struct fs *fs, struct process *process, size_t depth)
+static int inherit_from_parent(struct fs *fs, struct process *process, size_t depth)
 {
-    const uint64_t stamp = process->stamp ? process->stamp : proc_read_stamp(process->pid, true);
-    if (binding_find(fs, stamp)) {
-        process->inherited_stamp = stamp;
-        return 0;
-    }
-    if (fs->bindings.by_stamp.count == 0 || process->stat.parent <= 0 || depth == MAX_ANCESTORS)
+    if (fs->bindings.by_stamp.count == 0 || process->status.parent <= 0 || depth == MAX_ANCESTORS)
         return 0;
     struct process *parent = NULL;
-    const int result = find(fs, process->stat.parent, depth + 1, &parent);
+    const int result = find(fs, process->status.parent, false, depth + 1, &parent);
     if (result < 0)
         return result == -ESRCH || result == -EPERM || result == -EACCES ? 0 : result;
     const bool is_in_parents =
         parent->owned &&
-        proc_started_after(process->pid, process->stat.start_ticks, &parent->owned->began);
+        ((process->stamp && process->stamp == parent->owned->stamp) ||
+         proc_started_after(process->pid, process->origin.start_ticks, &parent->owned->began));
     process->inherited_stamp = is_in_parents ? parent->owned->stamp : parent->inherited_stamp;
     return 0;
 }
 
-static int meet(struct fs *fs, pid_t thread, size_t depth, struct process **met)
+/* Anyone can give itself any stamp, so another user's counts only if its ancestry bears it out. */
+static int inherit(struct fs *fs, struct process *process, size_t depth)
+{
+    const uint64_t stamp = process->stamp ? process->stamp : proc_read_stamp(process->pid, true);
+    const struct binding *claimed = binding_find(fs, stamp);
+    if (claimed && view_can_be_entered(claimed->view, process->status.real_user)) {
+        process->inherited_stamp = stamp;
+        return 0;
+    }
+    const int result = inherit_from_parent(fs, process, depth);
+    process->is_suspect = claimed && !binding_find(fs, process->inherited_stamp);
+    return result;
+}
+
+static int meet(struct fs *fs, pid_t thread, bool is_caller, size_t depth, struct process **met)
 {
     struct process *process = calloc(1, sizeof *process);
     if (!process)
@@ -90,10 +104,10 @@ static int meet(struct fs *fs, pid_t thread, size_t depth, struct process **met)
     process->pid_fd = -1;
     process->verified_ms = clock_now_ms();
     process->stamp = proc_read_stamp(thread, false);
-    int result = proc_read_stat(thread, &process->stat);
+    int result = proc_read_status(thread, &process->status);
     if (result == 0)
-        result = proc_read_leader(thread, &process->leader);
-    if (result == 0 && process->leader == thread)
+        result = proc_read_origin(thread, is_caller, &process->origin);
+    if (result == 0 && process->status.leader == thread)
         result = inherit(fs, process, depth);
     if (result < 0) {
         free(process);
@@ -104,33 +118,45 @@ static int meet(struct fs *fs, pid_t thread, size_t depth, struct process **met)
     return 0;
 }
 
-static int find(struct fs *fs, pid_t thread, size_t depth, struct process **found)
+static int find(struct fs *fs, pid_t thread, bool is_caller, size_t depth, struct process **found)
 {
     struct process *process = lookup(fs, thread);
-    if (process && !is_current(process)) {
+    if (process && !is_current(process, is_caller)) {
         forget(fs, process);
         process = NULL;
     }
-    const int result = process ? 0 : meet(fs, thread, depth, &process);
+    const int result = process ? 0 : meet(fs, thread, is_caller, depth, &process);
     if (result < 0)
         return result;
-    if (process->leader != thread)
-        return find(fs, process->leader, depth, found);
+    if (process->status.leader != thread)
+        return find(fs, process->status.leader, is_caller, depth, found);
     *found = process;
     return 0;
 }
 
-int process_find(struct fs *fs, pid_t thread, struct process **process)
+static int sweep_and_find(struct fs *fs, pid_t thread, bool is_caller, struct process **process)
 {
     if (fs->processes.by_pid.count >= FIRST_SWEEP_COUNT + fs->processes.sweep_at_count)
         processes_sweep(fs);
-    return thread > 0 ? find(fs, thread, 0, process) : -ESRCH;
+    return thread > 0 ? find(fs, thread, is_caller, 0, process) : -ESRCH;
+}
+
+int process_find(struct fs *fs, pid_t thread, struct process **process)
+{
+    return sweep_and_find(fs, thread, false, process);
+}
+
+int process_find_caller(struct fs *fs, pid_t thread, struct process **process)
+{
+    return sweep_and_find(fs, thread, true, process);
 }
 
 struct binding *process_binding(struct fs *fs, const struct process *process)
 {
     struct binding *binding =
         process->owned ? process->owned : binding_find(fs, process->inherited_stamp);
+    if (!binding && process->is_suspect)
+        return &fs->bindings.refusal;
     while (binding && binding->is_closed && binding->outer)
         binding = binding->outer;
     return binding;
@@ -139,26 +165,35 @@ struct binding *process_binding(struct fs *fs, const struct process *process)
 static bool is_helper(struct process *process)
 {
     /* Read afresh: a shell's child opens the control file before it turns into /bin/echo. */
-    if (process->has_spoken || proc_read_stat(process->pid, &process->stat) < 0)
+    struct proc_status status;
+    if (process->has_spoken || proc_read_status(process->pid, &status) < 0)
         return false;
+    process->status = status;
     for (const char *const *helper = HELPERS; *helper; helper++) {
-        if (strcmp(*helper, process->stat.command) == 0)
+        if (strcmp(*helper, status.command) == 0)
             return true;
     }
     return false;
 }
 
+/* Not another user's process, nor the service manager that has started or adopted the helper. */
+static bool can_be_shell_of(const struct process *helper, uid_t user)
+{
+    const pid_t pid = helper->status.parent;
+    struct proc_status parent;
+    if (pid <= 0 || proc_read_status(pid, &parent) < 0 || (user != 0 && parent.user != user))
+        return false;
+    return (pid != 1 && strcmp(parent.command, "systemd") != 0) ||
+           getsid(pid) == getsid(helper->pid);
+}
+
 int process_find_shell(struct fs *fs, pid_t thread, uid_t user, struct process **shell)
 {
     const int result = process_find(fs, thread, shell);
-    for (size_t depth = 0; result == 0 && depth < MAX_ANCESTORS && is_helper(*shell); depth++) {
-        const pid_t pid = (*shell)->stat.parent;
-        struct process *parent = NULL;
-        uid_t parents_user = 0;
-        if (pid <= 0 || proc_read_user(pid, &parents_user) < 0 ||
-            (user != 0 && parents_user != user) || find(fs, pid, 0, &parent) < 0)
+    for (size_t depth = 0; result == 0 && depth < MAX_ANCESTORS; depth++) {
+        if (!is_helper(*shell) || !can_be_shell_of(*shell, user) ||
+            find(fs, (*shell)->status.parent, false, 0, shell) < 0)
             break;
-        *shell = parent;
     }
     return result;
 }
@@ -166,23 +201,27 @@ int process_find_shell(struct fs *fs, pid_t thread, uid_t user, struct process *
 struct process *process_find_speaker(struct fs *fs, pid_t thread)
 {
     struct process *process = NULL;
-    int result = process_find(fs, thread, &process);
+    int result = process_find_caller(fs, thread, &process);
     for (size_t depth = 0; result == 0 && !process->has_spoken; depth++) {
-        const bool has_parent = depth < MAX_ANCESTORS && process->stat.parent > 0;
-        result = has_parent ? find(fs, process->stat.parent, 0, &process) : -ESRCH;
+        const bool has_parent = depth < MAX_ANCESTORS && process->status.parent > 0;
+        result = has_parent ? find(fs, process->status.parent, false, 0, &process) : -ESRCH;
     }
     return result == 0 ? process : NULL;
 }
 
 struct process *process_find_forker(struct fs *fs, const struct process *process)
 {
-    struct proc_stat stat;
+    struct proc_origin origin;
+    struct proc_status own;
+    struct proc_status parents;
     struct process *parent = NULL;
-    const bool is_subshell = proc_read_stat(process->pid, &stat) == 0 && stat.is_fork &&
-                             stat.parent > 0 && find(fs, stat.parent, 0, &parent) == 0 &&
-                             proc_read_stat(parent->pid, &parent->stat) == 0 &&
-                             strcmp(parent->stat.command, stat.command) == 0;
-    return is_subshell ? parent : NULL;
+    /* A script makes its background jobs ignore SIGINT; it does not wait to hear from those. */
+    const bool is_subshell = proc_read_status(process->pid, &own) == 0 && own.parent > 0 &&
+                             proc_read_status(own.parent, &parents) == 0 &&
+                             strcmp(parents.command, own.command) == 0 &&
+                             (parents.ignores_interrupts || !own.ignores_interrupts) &&
+                             proc_read_origin(process->pid, false, &origin) == 0 && origin.is_fork;
+    return is_subshell && find(fs, own.parent, false, 0, &parent) == 0 ? parent : NULL;
 }
 
 int process_watch(struct fs *fs, struct process *process)
@@ -194,7 +233,10 @@ int process_watch(struct fs *fs, struct process *process)
         return -errno;
     /* Checked after the descriptor is open, so that it cannot be a successor's. */
     process->verified_ms = 0;
-    int result = is_current(process) ? proc_read_user(process->pid, &process->user) : -ESRCH;
+    struct proc_status status;
+    int result = is_current(process, false) ? proc_read_status(process->pid, &status) : -ESRCH;
+    if (result == 0)
+        process->status = status;
     if (result == 0)
         result = loop_watch(fs->loop, fd, (uint32_t)process->pid);
     if (result < 0)

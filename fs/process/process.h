@@ -19,12 +19,12 @@ struct complaint {
 struct process {
     struct table_link by_pid;
     pid_t pid;
-    pid_t leader; /* differs from `pid` in the entry of a further thread, which holds no more */
-    struct proc_stat stat;
+    struct proc_status status; /* the entry of a further thread only leads to `status.leader` */
+    struct proc_origin origin;
     uint64_t stamp;
     uint64_t verified_ms;
     int pid_fd;      /* -1 unless its exit is watched */
-    uid_t user;      /* valid once it is watched */
+    bool is_suspect; /* it bears the stamp of another user's transaction, and no ancestor does */
     bool has_spoken; /* it has given control words, so it is no one-shot helper */
     bool has_nested; /* it has ended a nested transaction, so the outer one is not its to end */
     struct binding *owned;
@@ -42,6 +42,9 @@ struct processes {
 /* The process of this thread. It may be freed by a later call here, unless it is watched. */
 int process_find(struct fs *fs, pid_t thread, struct process **process);
 
+/* The same, and quicker, for a thread that waits in any request but FLUSH. */
+int process_find_caller(struct fs *fs, pid_t thread, struct process **process);
+
 /* The innermost binding that it owns or was started in, or NULL. */
 struct binding *process_binding(struct fs *fs, const struct process *process);
 
@@ -51,7 +54,7 @@ int process_find_shell(struct fs *fs, pid_t thread, uid_t user, struct process *
 /* The nearest of the thread's process and its ancestors that has given control words, or NULL. */
 struct process *process_find_speaker(struct fs *fs, pid_t thread);
 
-/* The process of which this one is a subshell: a fork that runs the same program. Or NULL. */
+/* The process of which this one is a subshell in the foreground, or NULL. */
 struct process *process_find_forker(struct fs *fs, const struct process *process);
 
 /* From now on process_notice_exit is called when it exits. */

@@ -49,15 +49,16 @@ int record_write(struct fs *fs, struct binding *binding)
         return 0;
     uint8_t bytes[RECORD_BYTES];
     memcpy(bytes, fs->identity, RECORD_IDENTITY_BYTES);
-    put_le32(bytes + PID_AT, (uint32_t)binding->owner->pid);
-    put_le64(bytes + START_TICKS_AT, binding->owner->stat.start_ticks);
+    const struct process *owner = binding->is_closed ? NULL : binding->owner;
+    put_le32(bytes + PID_AT, owner ? (uint32_t)owner->pid : 0);
+    put_le64(bytes + START_TICKS_AT, owner ? owner->origin.start_ticks : 0);
     put_le64(bytes + BEGAN_TICKS_AT, binding->began.ticks);
     put_le32(bytes + BEGAN_PID_AT, (uint32_t)binding->began.last_pid);
     put_le64(bytes + OUTER_AT, binding->outer ? binding->outer->stamp : 0);
     put_le32(bytes + USER_AT, binding->view->user);
     bytes[SEALED_AT] = binding->is_sealed;
     const int result = commit_record(fs, binding->stamp, bytes);
-    binding->is_recorded = result == 0;
+    binding->is_recorded |= result == 0;
     /* A snapshot is worth having even of a store that can no longer be written. */
     return binding->view->is_read_only ? 0 : result;
 }
@@ -90,6 +91,12 @@ void records_mark_deleted(struct view *view)
         CONTAINER_OF(link, struct binding, in_view)->is_recorded = false;
 }
 
+/* A record without a pid is that of an aborted transaction, for those who outlive it. */
+static bool is_unfinished(const uint8_t *record)
+{
+    return get_le32(record + PID_AT) != 0 && get_le64(record + OUTER_AT) == 0;
+}
+
 static bool ran_the_mount(const struct fs *fs, pid_t pid)
 {
     for (size_t i = 0; i < fs->options->ancestor_count; i++) {
@@ -102,8 +109,9 @@ static bool ran_the_mount(const struct fs *fs, pid_t pid)
 static struct process *find_survivor(struct fs *fs, const uint8_t *record)
 {
     struct process *owner = NULL;
+    const uint64_t start_ticks = get_le64(record + START_TICKS_AT);
     const bool survives = process_find(fs, (pid_t)get_le32(record + PID_AT), &owner) == 0 &&
-                          owner->stat.start_ticks == get_le64(record + START_TICKS_AT) &&
+                          (!start_ticks || owner->origin.start_ticks == start_ticks) &&
                           !owner->owned && process_watch(fs, owner) == 0;
     return survives ? owner : NULL;
 }
@@ -149,7 +157,7 @@ static int restore(struct fs *fs, uint64_t stamp, const uint8_t *record, uint64_
         result = binding_add(fs, &wanted, &binding);
     if (result < 0)
         return result;
-    *count += !binding->outer;
+    *count += is_unfinished(record);
     if (!binding->owner && binding->outer)
         binding_close(fs, binding);
     else if (!binding->owner)
@@ -175,11 +183,12 @@ int records_restore(struct fs *fs, uint64_t *count)
             if (result < 0)
                 return result;
         } else {
-            *count += get_le64(value.bytes + OUTER_AT) == 0;
+            *count += is_unfinished(value.bytes);
             commit_record(fs, parsed.number, NULL);
         }
     }
     /* Those met on the way were classified before every binding was known. */
     processes_forget_all_but_owners(fs);
+    fs->counters.aborts = 0;
     return 0;
 }

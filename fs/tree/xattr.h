@@ -8,6 +8,8 @@ enum {
     XATTR_MAX_BYTES = CHUNK_BYTES
 };
 
+#define CAPABILITY_XATTR "security.capability"
+
 /* `bytes` has room for XATTR_MAX_BYTES, or is NULL to learn only the size. */
 int xattr_read(const struct tree *tree, uint64_t inode, const char *name, uint8_t *bytes,
                size_t *size_bytes);
