@@ -150,6 +150,13 @@ int store_commit(struct store *store, const struct store_change *changes, size_t
 /* Returns once every commit up to `sequence` is durable. Callers share flushes. */
 int store_sync(struct store *store, uint64_t sequence);
 
+/*
+ * Notes in the log which commits are durable, so that restart takes damage to them for damage and
+ * not for a torn write (S7). At most one small write and no flush; none if the log or a checkpoint
+ * says as much already. It is no commit, and leaves nothing to sync or checkpoint.
+ */
+int store_vouch(struct store *store);
+
 /* Makes the current directory the shadow one, and frees the log. Writes nothing if it is so. */
 int store_checkpoint(struct store *store);
 

@@ -1,5 +1,5 @@
 /*
- * Durability: shared flushes, and checkpoints.
+ * Durability: shared flushes, vouchers, and checkpoints.
  *
  * A checkpoint captures the state in memory, and then, beside other work:
  *   1. writes the dirty pages and the map to places that the last checkpoint does not use; flushes;
@@ -9,6 +9,8 @@
  * One copy is thus whole at all times, and either alone leads to every acknowledged commit (S4).
  */
 #include "recovery/engine/engine.h"
+
+#include <assert.h>
 
 enum {
     /* Bounds the bulk data that restart may have to verify. */
@@ -64,6 +66,44 @@ int store_sync(struct store *store, uint64_t sequence)
         flush_or_wait(store);
     const int error = store_is_broken(store) && !store->is_read_only ? -EIO : 0;
     pthread_mutex_unlock(&store->lock);
+    return error;
+}
+
+/* ---- Vouching ---- */
+
+/*
+ * Holds `append`, so no flush can end the head's block meanwhile (S5). The head stays where it is:
+ * the next record vouches for as much, and may take the voucher's place.
+ */
+static int write_voucher(struct store *store)
+{
+    uint8_t bytes[REDO_VOUCHER_BYTES + REDO_BLOCK_BYTES] = {0};
+    const uint64_t position = store->log_head;
+    const uint64_t end = round_up_to(position + REDO_VOUCHER_BYTES, REDO_BLOCK_BYTES);
+    assert(end <= store->checkpoint.log_start + store->log_bytes);
+    store->vouched_sequence = store->durable_sequence;
+    redo_encode_voucher(position, store->vouched_sequence, redo_seed(&store->checkpoint), bytes);
+    pthread_mutex_unlock(&store->lock);
+    const int error = redo_write(store->device, store->log_bytes / STORE_PAGE_BYTES, position,
+                                 bytes, end - position);
+    pthread_mutex_lock(&store->lock);
+    if (error)
+        store->is_broken = true; /* the block may hold records too */
+    return error ? -EIO : 0;
+}
+
+int store_vouch(struct store *store)
+{
+    if (store->is_read_only)
+        return 0;
+    pthread_mutex_lock(&store->append);
+    pthread_mutex_lock(&store->lock);
+    int error = store_refusal(store);
+    if (!error &&
+        store->durable_sequence > larger_of(store->vouched_sequence, store->checkpoint.sequence))
+        error = write_voucher(store);
+    pthread_mutex_unlock(&store->lock);
+    pthread_mutex_unlock(&store->append);
     return error;
 }
 

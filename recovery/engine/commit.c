@@ -39,8 +39,8 @@ static bool fits_log(const struct store *store, const struct commit_request *req
 
 static bool needs_checkpoint(const struct store *store, const struct commit_request *request)
 {
-    /* A flush may yet move the head to the next block. */
-    const uint64_t end = round_up_to(store->log_head, REDO_BLOCK_BYTES) +
+    /* A flush may yet move the head to the next block. One more block is for a voucher. */
+    const uint64_t end = round_up_to(store->log_head, REDO_BLOCK_BYTES) + REDO_BLOCK_BYTES +
                          (fits_log(store, request) ? redo_record_bytes(request->payload_bytes) : 0);
     return end > store->checkpoint.log_start + store->log_bytes ||
            store->pool.dirty_count + store->spilled_pages > store->dirty_limit_count * 3 / 4 ||
@@ -137,6 +137,7 @@ static int commit_by_record(struct store_batch *batch, const struct commit_reque
     } else {
         store->log_head += redo_record_bytes(record.payload_bytes);
         store->log_chain = record.checksum;
+        store->vouched_sequence = record.durable_sequence;
         store->logged_data_pages += batch->adopted_count;
         store_batch_publish(batch);
     }

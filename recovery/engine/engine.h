@@ -63,7 +63,8 @@ struct store {
     struct superblock checkpoint; /* the last that both copies hold */
     uint64_t log_head;
     uint64_t log_chain;
-    uint8_t *record; /* the writer's buffer */
+    uint64_t vouched_sequence; /* by the log; guarded by `append` */
+    uint8_t *record;           /* the writer's buffer */
     size_t record_capacity_bytes;
 
     /* What restart would have to rebuild and verify, beside the pages that are still dirty. */

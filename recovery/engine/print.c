@@ -106,6 +106,8 @@ static void print_records(const struct printer *printer, const struct redo_log *
     }
     while (redo_next_header(log, &record))
         print_header(printer->out, &record, "discard, the chain is broken");
+    if (log->voucher_sequence > 0)
+        fprintf(printer->out, "voucher: durable through %" PRIu64 "\n", log->voucher_sequence);
 }
 
 static void print_span(FILE *out, const char *verb, uint64_t after, uint64_t last)

@@ -12,6 +12,9 @@ enum {
     AT_CHECKSUM = 40,
     AT_HEADER_CHECKSUM = 48,
 
+    VOUCHER_AT_SEQUENCE = 8,
+    VOUCHER_AT_CHECKSUM = 16,
+
     CHANGE_AT_KEY_BYTES = 1,
     CHANGE_AT_VALUE_BYTES = 3,
     CHANGE_AT_KEEP_MASK = 5,
@@ -135,6 +138,14 @@ void redo_encode_header(const struct redo_record *record, uint64_t seed, uint8_t
     put_le64(header + AT_HEADER_CHECKSUM, image_checksum(header, AT_HEADER_CHECKSUM, seed));
 }
 
+void redo_encode_voucher(uint64_t position, uint64_t durable_sequence, uint64_t seed,
+                         uint8_t *voucher)
+{
+    put_le64(voucher, position);
+    put_le64(voucher + VOUCHER_AT_SEQUENCE, durable_sequence);
+    put_le64(voucher + VOUCHER_AT_CHECKSUM, image_checksum(voucher, VOUCHER_AT_CHECKSUM, seed));
+}
+
 int redo_write(struct device *device, uint64_t log_pages, uint64_t position, const uint8_t *bytes,
                size_t size_bytes)
 {
@@ -229,6 +240,20 @@ static int read_ring(struct redo_log *log, struct device *device)
     return error ? error : read_part(device, 0, log->bytes + size_bytes - turn, turn);
 }
 
+static uint64_t highest_voucher(const struct redo_log *log)
+{
+    uint64_t sequence = 0;
+    for (size_t offset = 0; offset + REDO_VOUCHER_BYTES <= log->size_bytes;
+         offset += REDO_ALIGNMENT_BYTES) {
+        const uint8_t *voucher = log->bytes + offset;
+        if (get_le64(voucher) == log->superblock.log_start + offset &&
+            get_le64(voucher + VOUCHER_AT_CHECKSUM) ==
+                image_checksum(voucher, VOUCHER_AT_CHECKSUM, redo_seed(&log->superblock)))
+            sequence = larger_of(sequence, get_le64(voucher + VOUCHER_AT_SEQUENCE));
+    }
+    return sequence;
+}
+
 static bool is_well_formed(const struct redo_record *record)
 {
     struct redo_change_cursor cursor = {0};
@@ -284,6 +309,9 @@ int redo_analyze(struct redo_log *log, struct device *device, const struct super
     int error = superblock->is_clean ? 0 : read_ring(log, device);
     if (error)
         return error;
+    log->voucher_sequence = highest_voucher(log);
+    log->vouched_sequence = larger_of(log->vouched_sequence, log->voucher_sequence);
+    log->last_sequence = log->vouched_sequence;
     for (struct redo_record record = {0}; redo_next_header(log, &record);) {
         log->last_sequence = larger_of(log->last_sequence, record.sequence);
         log->vouched_sequence = larger_of(log->vouched_sequence, record.durable_sequence);

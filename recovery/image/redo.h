@@ -9,6 +9,7 @@
 
 enum {
     REDO_HEADER_BYTES = 56,
+    REDO_VOUCHER_BYTES = 24,
     REDO_ALIGNMENT_BYTES = 8,
     REDO_BLOCK_BYTES = STORE_PAGE_BYTES,
 };
@@ -34,6 +35,10 @@ void redo_encode_payload(const struct store_change *changes, size_t count, uint8
 /* What ties a record to one image and one epoch (S6). */
 uint64_t redo_seed(const struct superblock *superblock);
 void redo_encode_header(const struct redo_record *record, uint64_t seed, uint8_t *header);
+
+/* A voucher stands where the next record will, and vouches as that record would (S7). */
+void redo_encode_voucher(uint64_t position, uint64_t durable_sequence, uint64_t seed,
+                         uint8_t *voucher);
 
 /* Writes at a position, in two parts where the ring wraps. */
 int redo_write(struct device *device, uint64_t log_pages, uint64_t position, const uint8_t *bytes,
@@ -62,8 +67,9 @@ struct redo_log {
     uint8_t *bytes; /* the whole ring, turned to begin at the checkpoint; NULL if clean */
     size_t size_bytes;
     uint64_t redo_sequence;    /* restart redoes the commits up to this one */
-    uint64_t last_sequence;    /* the highest that any record has */
+    uint64_t last_sequence;    /* the highest that any record or voucher has */
     uint64_t vouched_sequence; /* the highest known to have been durable */
+    uint64_t voucher_sequence; /* the highest that a voucher names, or 0 */
     uint64_t page_count;       /* the size that the image must have */
     uint64_t end_position;     /* of the last record to redo */
     enum redo_ending ending;

@@ -195,6 +195,7 @@ static void expect_refusal(struct store_model *model, struct sim_disk *disk, uin
 {
     struct store_recovery recovery;
     struct store *store;
+    const uint64_t writes = disk->calls[SIM_WRITE];
     assert_int_equal(store_open(&disk->device, &options, &store, &recovery), -EIO);
     assert_non_null(strstr(recovery.message, "log is damaged"));
     assert_int_equal(store_open_for_salvage(&disk->device, &store, &recovery), 0);
@@ -202,10 +203,10 @@ static void expect_refusal(struct store_model *model, struct sim_disk *disk, uin
     assert_int_equal(store_sequence(store), sequence - 1);
     assert_null(model_judge(model, store, sequence - 1));
     assert_int_equal(store_close(store), 0);
-    assert_int_equal(disk->calls[SIM_WRITE], 0);
+    assert_int_equal(disk->calls[SIM_WRITE], writes);
 }
 
-/* S7 */
+/* S7. A later record vouches for all but the last, and a voucher for that. */
 static void test_each_byte_of_a_vouched_record(void **state)
 {
     (void)state;
@@ -213,18 +214,69 @@ static void test_each_byte_of_a_vouched_record(void **state)
     struct redo_log log;
     unsigned records = 0;
     read_log(model->disk, &log);
-    for (struct redo_record record = {0};
-         redo_next_record(&log, &record) && record.sequence < model->returned; records++) {
+    for (struct redo_record record = {0}; redo_next_record(&log, &record); records++) {
+        if (record.sequence == model->returned)
+            assert_int_equal(store_vouch(model->store), 0);
         for (uint64_t at = 0; at < REDO_HEADER_BYTES + record.payload_bytes;
              at += at < REDO_HEADER_BYTES || dice_is_soak() ? 1 : 23) {
-            struct sim_disk *disk = sim_disk_cut(model->disk, SIM_CUT_DROP_ALL, NULL);
+            struct sim_disk *disk = sim_disk_cut(model->disk, SIM_CUT_KILL, NULL);
             sim_disk_flip(disk, log_offset(record.position + at));
             expect_refusal(model, disk, record.sequence);
             sim_disk_free(disk);
         }
     }
-    assert_int_equal(records, 4);
+    assert_int_equal(records, 5);
     redo_release(&log);
+    model_free(model);
+}
+
+static void test_damaged_data_of_the_last_commit_does_not_undo_it(void **state)
+{
+    (void)state;
+    struct store_model *model = prepare();
+    struct store_value value;
+    struct store_key key;
+    put_and_sync(model, 2, 1);
+    assert_int_equal(store_vouch(model->store), 0);
+    model_key(2, &key);
+    assert_int_equal(store_get(model->store, NULL, &key, &value), 0);
+    struct sim_disk *disk = sim_disk_cut(model->disk, SIM_CUT_KILL, NULL);
+    sim_disk_flip(disk, value.refs[0].page * STORE_PAGE_BYTES);
+    assert_true(examine(model, disk));
+    sim_disk_free(disk);
+    model_free(model);
+}
+
+static uint64_t writes_to_vouch(struct store_model *model)
+{
+    const struct store_stats before = model_stats(model);
+    const uint64_t writes = model->disk->calls[SIM_WRITE];
+    assert_int_equal(store_vouch(model->store), 0);
+    assert_int_equal(store_sync(model->store, before.durable_sequence), 0);
+    const struct store_stats after = model_stats(model);
+    assert_int_equal(after.sequence, before.sequence);
+    assert_int_equal(after.flushes, before.flushes);
+    assert_int_equal(after.log_used_bytes, before.log_used_bytes);
+    return model->disk->calls[SIM_WRITE] - writes;
+}
+
+/* The commits go round the log twice, so some of them fill it. */
+static void test_a_voucher_is_written_only_when_it_says_something_new(void **state)
+{
+    (void)state;
+    struct store_model *model = model_new(&options, 64 << 20, KEY_COUNT, 0);
+    assert_int_equal(writes_to_vouch(model), 0);
+    for (uint32_t number = 0; number < 2 * options.log_bytes / REDO_BLOCK_BYTES; number++) {
+        put_and_sync(model, number, 0);
+        assert_int_equal(writes_to_vouch(model), 1);
+        assert_int_equal(writes_to_vouch(model), 0);
+    }
+    put_and_sync(model, 0, 0);
+    model_delete(model, 0);
+    assert_int_equal(model_commit(model, false), 0);
+    assert_int_equal(writes_to_vouch(model), 0);
+    assert_int_equal(store_checkpoint(model->store), 0);
+    assert_int_equal(writes_to_vouch(model), 0);
     model_free(model);
 }
 
@@ -407,6 +459,8 @@ int main(void)
         cmocka_unit_test(test_each_page_of_a_clean_image),
         cmocka_unit_test(test_each_page_of_a_crashed_image),
         cmocka_unit_test(test_each_byte_of_a_vouched_record),
+        cmocka_unit_test(test_damaged_data_of_the_last_commit_does_not_undo_it),
+        cmocka_unit_test(test_a_voucher_is_written_only_when_it_says_something_new),
         cmocka_unit_test(test_a_record_behind_a_torn_one_stays_dead),
         cmocka_unit_test(test_values_with_damaged_data_can_be_replaced_and_deleted),
         cmocka_unit_test(test_a_damaged_superblock_is_repaired),

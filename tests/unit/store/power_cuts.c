@@ -27,6 +27,8 @@ static void sync_at_times(struct store_cuts *cuts, uint32_t rarity)
     if (!dice_one_in(&cuts->model->dice, rarity))
         return;
     assert_int_equal(model_sync(cuts->model), 0);
+    if (dice_one_in(&cuts->model->dice, 2))
+        assert_int_equal(store_vouch(cuts->model->store), 0);
     cuts_observe(cuts, SIM_FLUSH);
 }
 
@@ -242,6 +244,12 @@ static int checkpoint(struct store_model *model)
     return store_checkpoint(model->store);
 }
 
+static int sync_and_vouch(struct store_model *model)
+{
+    const int error = model_sync(model);
+    return error ? error : store_vouch(model->store);
+}
+
 static void *accompany(void *context)
 {
     struct companion *companion = context;
@@ -253,7 +261,7 @@ static void *accompany(void *context)
 static void threaded(struct store_cuts *cuts)
 {
     struct companion companions[] = {
-        {.work = checkpoint}, {.work = model_sync}, {.work = model_sync}};
+        {.work = checkpoint}, {.work = model_sync}, {.work = sync_and_vouch}};
     const size_t count = sizeof companions / sizeof *companions;
     for (struct companion *companion = companions; companion < companions + count; companion++) {
         companion->model = cuts->model;
