@@ -141,8 +141,9 @@ static int reply_root_of(struct call *call, struct view *view, enum node_role ro
     struct node *node = NULL;
     int result = inode_read(&tree, ROOT_INODE, &root);
     if (result == 0)
-        result =
-            node_get(call->fs, &root, &(struct node_place){role, view, call->control_id}, &node);
+        result = node_get(
+            call->fs, &root,
+            &(struct node_place){.role = role, .view = view, .parent_id = call->control_id}, &node);
     if (result < 0)
         return result;
     struct fuse_entry_param entry;

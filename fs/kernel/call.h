@@ -68,6 +68,7 @@ struct waiting {
     } bounce;
     uint64_t bounced_ms;
     bool suspends_leases;
+    bool has_spare_node;
     int error;
     struct call *follower;
 };
@@ -87,6 +88,7 @@ struct call {
     struct handle *handle;
     struct link place;
     struct link other_place;
+    const struct link *spared_place; /* one of those, if the directory there is to be spared */
     const void *data;
     void *copied_data;
     size_t size_bytes;

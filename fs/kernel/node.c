@@ -122,7 +122,7 @@ static bool is_bound_private(const struct node *node)
 
 bool node_has_twin(const struct fs *fs, const struct node *directory)
 {
-    const struct node_place place = {directory->role, directory->view, 0};
+    const struct node_place place = {.role = directory->role, .view = directory->view};
     for (const struct node *node = node_first(fs, directory->inode); node; node = node_next(node)) {
         /* A bound transaction sees the same in the main tree as under .txn/open/. */
         if (node != directory && !node->is_retired &&
@@ -136,7 +136,7 @@ bool node_has_twin(const struct fs *fs, const struct node *directory)
 int node_get(struct fs *fs, const struct inode *inode, const struct node_place *place,
              struct node **node)
 {
-    struct node *found = find(fs, inode->number, place);
+    struct node *found = place->is_spare ? NULL : find(fs, inode->number, place);
     if (!found) {
         found = calloc(1, sizeof *found);
         if (!found)
@@ -146,11 +146,12 @@ int node_get(struct fs *fs, const struct inode *inode, const struct node_place *
         found->parent_id = place->parent_id;
         found->type = inode->mode & S_IFMT;
         found->role = (uint8_t)place->role;
+        found->is_retired = place->is_spare;
         list_init(&found->link);
         node_set_view(found, place->role == NODE_MAIN ? NULL : place->view);
         table_insert(&fs->nodes.by_id, &found->by_id, table_hash_number(found->id));
         table_insert(&fs->nodes.by_inode, &found->by_inode, table_hash_number(found->inode));
-        if (node_is_directory(found) && node_has_twin(fs, found))
+        if (node_is_directory(found) && !found->is_retired && node_has_twin(fs, found))
             recall_for_twin(fs, found);
     }
     found->pins++;

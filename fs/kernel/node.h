@@ -70,6 +70,7 @@ struct node_place {
     enum node_role role;
     struct view *view;
     uint64_t parent_id;
+    bool is_spare; /* wants a new node, to which no other lookup leads */
 };
 
 /* Finds or makes the node, and pins it. */

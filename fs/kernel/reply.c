@@ -10,7 +10,8 @@ enum {
 
 static struct node_place place_of(const struct call *call, const struct inode *inode)
 {
-    struct node_place place = {call->node->role, call->view, call->node->id};
+    struct node_place place = {
+        .role = call->node->role, .view = call->view, .parent_id = call->node->id};
     if (place.role == NODE_MAIN && S_ISREG(inode->mode) && view_is_active(call->view))
         place.role = NODE_PRIVATE;
     return place;

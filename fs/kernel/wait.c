@@ -299,6 +299,17 @@ static int continue_rehearsal(struct call *bounced, int result)
     return park(bounced, now_ms + CLAIM_MS);
 }
 
+bool wait_wants_spare_node(struct call *call)
+{
+    struct call *bounced = find_bounced(call);
+    const struct link *place = bounced ? bounced->spared_place : NULL;
+    if (!place || place->directory != call->place.directory ||
+        strcmp(place->name, call->place.name) != 0 || !find_current_bounced(call))
+        return false;
+    bounced->waiting.has_spare_node = true;
+    return true;
+}
+
 int wait_follow_bounced(struct call *call)
 {
     struct call *bounced = call->waiting.since_ms ? find_bounced(call) : find_current_bounced(call);
@@ -342,6 +353,9 @@ int wait_take_over_bounced(struct call *call)
     int error = 0;
     if (is_second_attempt(call, first)) {
         call->waiting.is_retry = true;
+        if (first->waiting.has_spare_node)
+            call->spared_place =
+                first->spared_place == &first->place ? &call->place : &call->other_place;
         error = first->waiting.error;
         if (call->is_change && first->waiting.bounce != BOUNCE_LAPSED) {
             unpark(first);

@@ -52,6 +52,9 @@ void waits_run_ready(struct fs *fs);
 /* Whether the thread is in the second attempt at a system call. */
 bool wait_is_redoing(const struct call *call);
 
+/* For a LOOKUP: whether it is for the removal of a directory whose usual node must live on. */
+bool wait_wants_spare_node(struct call *call);
+
 /* For a directory's GETATTR: -EAGAIN to be a follower, 0 to go on, or the bounced call's error. */
 int wait_follow_bounced(struct call *call);
 

@@ -166,6 +166,22 @@ static void on_link(fuse_req_t request, fuse_ino_t node_id, fuse_ino_t directory
 
 /* ---- Removing and moving ---- */
 
+/*
+ * The kernel marks a removed directory's node dead, for everyone and for good. So a bound
+ * transaction is sent back, and its second attempt is given a node of its own to remove.
+ */
+static bool must_spare_directory(struct call *call, const struct link *place)
+{
+    struct entry entry;
+    if (call->single || call->node->role != NODE_MAIN ||
+        path_read_entry(&call->tree, place->directory, place->name, &entry) < 0 ||
+        !S_ISDIR(entry.type) || tree_is_unborn(&call->tree, entry.inode))
+        return false;
+    if (!call->waiting.is_retry)
+        call->spared_place = place;
+    return !call->waiting.is_retry;
+}
+
 /* What a transaction made and removed again need not wait for its commit to go. */
 static int settle_links(struct call *call, const struct inode *inode)
 {
@@ -188,7 +204,8 @@ static void note_links(struct call *call, const struct inode *inode)
         return;
     if (call->single)
         upkeep_note_orphan(fs, inode->number);
-    /* The kernel marks a removed directory's node dead for good, even if we abort. */
+    if (call->spared_place)
+        return;
     for (struct node *node = node_first(fs, inode->number); node; node = node_next(node)) {
         if (node_is_directory(node) && node->role == call->node->role &&
             (node->role == NODE_MAIN || node->view == call->view))
@@ -198,8 +215,13 @@ static void note_links(struct call *call, const struct inode *inode)
 
 static int run_remove(struct call *call)
 {
+    const bool is_sent_back =
+        call->flags & AT_REMOVEDIR && must_spare_directory(call, &call->place);
+    call->tree.is_rehearsal |= is_sent_back;
     struct inode removed = {0};
     int result = names_remove(&call->tree, &call->place, call->flags & AT_REMOVEDIR, &removed);
+    if (result == -EINPROGRESS)
+        return CALL_REDO;
     if (result == 0)
         result = settle_links(call, &removed);
     if (result == 0)
@@ -269,13 +291,13 @@ static int run_rename(struct call *call)
 {
     if (!is_in_same_tree(call))
         return -EXDEV;
-    const bool sheds_leases = must_shed_leases(call);
-    call->tree.is_rehearsal |= sheds_leases;
+    const bool spares = call->flags == 0 && must_spare_directory(call, &call->other_place);
+    call->tree.is_rehearsal |= spares || must_shed_leases(call);
     struct inode moved;
     struct inode other;
     int result =
         names_rename(&call->tree, &call->place, &call->other_place, call->flags, &moved, &other);
-    if (result == -EINPROGRESS && sheds_leases)
+    if (result == -EINPROGRESS)
         return CALL_REDO;
     if (result == 0)
         result = move_leases(call);

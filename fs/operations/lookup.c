@@ -122,7 +122,11 @@ static int reply_found(struct call *call, const struct look *look, const struct 
 {
     struct node *node = find_movable(call, inode);
     const bool moves = node != NULL;
-    const int result = moves ? 0 : reply_find_node(call, inode, &node);
+    int result = 0;
+    if (S_ISDIR(inode->mode) && !moves && wait_wants_spare_node(call))
+        result = node_get(call->fs, inode, &(struct node_place){.is_spare = true}, &node);
+    else if (!moves)
+        result = reply_find_node(call, inode, &node);
     if (result < 0)
         return result;
     struct fuse_entry_param entry;

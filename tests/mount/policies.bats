@@ -101,7 +101,7 @@ scene() {
     done
 }
 
-@test "restart: the same id and age, one more rollback, and none of the old work" {
+@test "restart: a new id, the same age, one more rollback, and none of the old work" {
     scene deadlock=wait-die
     begin Youngest
     step Old 'echo 11 > x'
@@ -109,7 +109,7 @@ scene() {
     step Young 'echo 1 > first-try; field id'
     local id=$output
     fails Young EDEADLK 'cat x'
-    says Young 'ctl restart; field state; field id; field rollbacks' "active $id 1"
+    says Young "ctl restart; field state; ((\$(field id) > $id)) && field rollbacks" "active 1"
     waits Young 'cat y'
     commit Youngest
     resumes Young 21
