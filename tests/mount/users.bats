@@ -139,3 +139,19 @@ setup() {
     commit Root
     lists public 'new x'
 }
+
+@test "users: copying a transaction's stamp gives no way into it" {
+    begin Owner
+    step Owner 'echo uncommitted > public/x; ulimit -Sx'
+    local stamp=$output
+    says Other "(ulimit -Sx $stamp && cat public/x)" 10
+    attempt Other "(ulimit -Sx $stamp && ctl begin; ctl abort)"
+    commit Owner
+    holds public/x uncommitted
+}
+
+@test "users: a write drops file capabilities, executable or not" {
+    setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 "$MNT/public/x"
+    step Other 'echo more >> public/x'
+    not getfattr -n security.capability "$MNT/public/x"
+}
