@@ -7,6 +7,7 @@
 
 enum {
     SYNC_AFTER_MS = 2000, /* leaves room under the five seconds promised */
+    VOUCH_AFTER_MS = 10,  /* on a busy mount the next commit's record does it for nothing */
     SWEEP_AFTER_MS = 400,
     ORPHANS_PER_COMMIT = 256,
     /* More than can be written between two sweeps. */
@@ -14,6 +15,19 @@ enum {
     /* An orphan this large is not kept for a straggler when the space is wanted. */
     LARGE_PAGES = 16,
 };
+
+static void vouch(struct fs *fs)
+{
+    const int result = store_vouch(fs->store);
+    if (result < 0)
+        syslog(LOG_ERR, "cannot write to the log: %s", strerror(-result));
+}
+
+void upkeep_note_flush(struct fs *fs)
+{
+    if (!fs->upkeep.vouch_timer.is_armed)
+        loop_arm(fs->loop, &fs->upkeep.vouch_timer, vouch, clock_now_ms() + VOUCH_AFTER_MS);
+}
 
 static void sync_log(struct fs *fs)
 {
@@ -23,6 +37,8 @@ static void sync_log(struct fs *fs)
     loop_reenter(fs->loop);
     if (result < 0)
         syslog(LOG_ERR, "cannot flush the image, which is now read-only: %s", strerror(-result));
+    else
+        upkeep_note_flush(fs);
 }
 
 static void checkpoint(struct fs *fs)

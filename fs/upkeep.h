@@ -12,6 +12,7 @@
 
 struct upkeep {
     struct timer sync_timer;
+    struct timer vouch_timer;
     struct timer checkpoint_timer;
     struct timer orphan_timer;
     bool is_checkpointing;
@@ -26,6 +27,7 @@ struct upkeep {
 };
 
 void upkeep_note_commit(struct fs *fs);
+void upkeep_note_flush(struct fs *fs);
 void upkeep_note_orphan(struct fs *fs, uint64_t inode);
 
 /* A file was closed, or a node forgotten. */

@@ -27,6 +27,8 @@ void flushes_run(struct fs *fs)
     const int result = store_sync(fs->store, sequence);
     loop_reenter(fs->loop);
     fs->flushes.is_running = false;
+    if (result == 0)
+        upkeep_note_flush(fs);
 
     const uint64_t durable = store_durable_sequence(fs->store);
     LIST_EACH_SAFE (link, &fs->flushes.calls) {

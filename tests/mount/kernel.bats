@@ -30,7 +30,7 @@ load helpers
     spawn Reader call
     step Reader 'control begin + open d read'
     fails Reader ENOENT 'truncate new 0'
-    says Reader list old
+    says Reader count 1
 }
 
 @test "a waiting change to a symbolic link does not keep its holder from removing it" {

@@ -170,6 +170,20 @@ static long call_list(char **words)
     return 0;
 }
 
+/* Reads the directory that is open, where `list` opens it anew. Prints how many entries came. */
+static long call_count(char **words)
+{
+    (void)words;
+    DIR *directory = fdopendir(dup(descriptor));
+    if (!directory)
+        return -1;
+    size_t count = 0;
+    for (const struct dirent *entry; (entry = readdir(directory));)
+        count += (size_t)is_visible(entry);
+    printf("%zu\n", count);
+    return closedir(directory);
+}
+
 static long call_map(char **words)
 {
     const bool writes = (fcntl(descriptor, F_GETFL) & O_ACCMODE) == O_RDWR;
@@ -305,6 +319,7 @@ static const struct operation {
     {"fstat", 0, call_fstat},
     {"ftruncate", 1, call_ftruncate}, /* SIZE */
     {"list", 0, call_list},
+    {"count", 0, call_count},
     {"map", 1, call_map},   /* SIZE */
     {"peek", 2, call_peek}, /* OFFSET SIZE */
     {"poke", 2, call_poke}, /* OFFSET TEXT */
