@@ -87,8 +87,8 @@ int store_batch_begin(struct store_batch *batch, struct store *store, uint64_t s
     const struct store_snapshot *latest = store->latest;
     *batch = (struct store_batch){
         .store = store,
-        .tree = {&store->pool, latest->root, sequence, false, drop_from_tree},
-        .catalog = {&store->pool, latest->catalog, sequence, false, drop_from_catalog},
+        .tree = {&store->pool, latest->root, sequence, false, drop_from_tree, 0},
+        .catalog = {&store->pool, latest->catalog, sequence, false, drop_from_catalog, 0},
         .next = store_snapshot_new(sequence),
         .named_sequence = store->named_sequence,
         .claim = claim,

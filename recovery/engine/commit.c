@@ -165,6 +165,8 @@ static int try_commit(struct store *store, const struct commit_request *request)
     if (error)
         return error;
     error = apply_changes(&batch, request);
+    if (!error)
+        error = store_guard_reserve(&batch);
     if (!error && (batch.has_spilled || !fits_log(store, request)))
         error = store_commit_by_checkpoint(&batch);
     else if (!error)

@@ -168,6 +168,9 @@ bool store_has_backlog(const struct store *store);
 /* Grows the image until `count` pages are free beyond those for dirty pages and the reserve. */
 int store_make_room(struct store *store, uint64_t count, enum store_claim claim);
 
+/* Refuses an applied batch that claims the reserve in order to grow into it for good (S10). */
+int store_guard_reserve(const struct store_batch *batch);
+
 /* Whether a checkpoint is a better way to find `count` pages than growing is. */
 bool store_should_reclaim(const struct store *store, uint64_t count);
 

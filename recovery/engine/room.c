@@ -96,6 +96,20 @@ int store_make_room(struct store *store, uint64_t count, enum store_claim claim)
     return error;
 }
 
+/*
+ * One deletion lets a whole transaction claim the reserve, whatever else it does. So a batch that
+ * adds more than it removes may only borrow as many pages as it gives back.
+ */
+int store_guard_reserve(const struct store_batch *batch)
+{
+    if (batch->claim != CLAIM_RESERVE || batch->tree.added_bytes <= 0)
+        return 0;
+    uint64_t wanted = store_reserve_pages(batch->store->space.page_count) - LAST_RESERVE_PAGES;
+    LIST_EACH (link, &batch->remnants)
+        wanted -= smaller_of(wanted, CONTAINER_OF(link, struct remnant, link)->count);
+    return store_make_room(batch->store, wanted, CLAIM_RESERVE);
+}
+
 /* ---- Bulk data ---- */
 
 static int take_pages(struct store *store, size_t count, enum store_claim claim,

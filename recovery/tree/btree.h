@@ -34,6 +34,7 @@ struct btree_edit {
     bool skips_damage; /* a range is deleted around damaged pages, and then reports them */
     /* Called for each page, of the tree or of data, that the new tree no longer has. */
     int (*drop)(struct btree_edit *edit, const struct pointer *pointer, bool is_tree);
+    int64_t added_bytes; /* of leaf cells and data pages, less those removed */
 };
 
 int btree_apply(struct btree_edit *edit, const struct store_change *change);

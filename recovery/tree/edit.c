@@ -215,11 +215,13 @@ static int rebalance(struct btree_edit *edit, struct path *path)
 
 /* ---- The three changes ---- */
 
-/* Drops the data pages outside `keep_mask`, and leaves the others in `value`. */
+/* For a cell that goes. Drops its data pages outside `keep_mask`, and leaves the rest in `value`.
+ */
 static int drop_slots(struct btree_edit *edit, const struct cell *cell, unsigned keep_mask,
                       struct leaf_value *value)
 {
     page_decode_value(cell, value);
+    edit->added_bytes -= (int64_t)page_cell_bytes(cell);
     for (unsigned slot = 0; slot < STORE_VALUE_PAGES; slot++) {
         if (value->slots[slot].page == 0 || keep_mask >> slot & 1)
             continue;
@@ -227,6 +229,7 @@ static int drop_slots(struct btree_edit *edit, const struct cell *cell, unsigned
         if (error)
             return error;
         value->slots[slot].page = 0;
+        edit->added_bytes -= STORE_PAGE_BYTES;
     }
     return 0;
 }
@@ -252,13 +255,16 @@ static int put(struct btree_edit *edit, const struct store_change *change)
         page_remove(leaf, index, 1);
     }
     const struct store_ref *ref = change->refs;
-    for (unsigned mask = change->new_mask; mask; mask &= mask - 1, ref++)
+    for (unsigned mask = change->new_mask; mask; mask &= mask - 1, ref++) {
         value.slots[__builtin_ctz(mask)] = (struct pointer){ref->page, ref->checksum, edit->birth};
+        edit->added_bytes += ref->page != 0 ? STORE_PAGE_BYTES : 0;
+    }
     value.bytes = change->bytes;
     value.size_bytes = change->size_bytes;
 
     uint8_t payload[PAGE_PAYLOAD_MAX_BYTES];
     const struct cell cell = {key, payload, page_encode_value(&value, payload)};
+    edit->added_bytes += (int64_t)page_cell_bytes(&cell);
     error = insert(edit, &path, index, cell, !is_present);
     return error || cell.payload_bytes >= old_bytes ? error : rebalance(edit, &path);
 }

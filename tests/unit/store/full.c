@@ -122,6 +122,51 @@ static void test_a_snapshot_can_be_deleted_when_the_reserve_is_spent(void **stat
     model_free(model);
 }
 
+/* S10. A transaction that removes one file may create any number, and claims the reserve. */
+static void test_batches_that_add_more_than_they_remove_leave_room_to_delete(void **state)
+{
+    (void)state;
+    struct store_model *model = new_capped();
+    const uint32_t count = fill(model, 0);
+    uint32_t end = count;
+    int error = 0;
+    for (; !error; end += 2) {
+        model_delete(model, end - 1);
+        for (uint32_t number = end - 1; number < end + 2; number++)
+            assert_int_equal(model_put(model, number, 500, 0, 0), 0);
+        error = model_commit(model, true);
+    }
+    assert_int_equal(error, -ENOSPC);
+    assert_true(end > count + 2);
+    for (uint32_t part = 0; part < 16; part++)
+        model_delete(model, part * (count / 16));
+    assert_int_equal(model_commit(model, true), 0);
+    model_verify(model);
+    model_free(model);
+}
+
+/* Only leaves that keep some keys are copied, so the limit is on thinning and not on size. */
+static void test_a_full_store_empties_in_one_batch_and_thins_in_several(void **state)
+{
+    (void)state;
+    struct store_model *model = new_capped();
+    const uint32_t count = fill(model, 0);
+    for (uint32_t number = 0; number < count; number += 20)
+        model_delete(model, number);
+    assert_int_equal(model_commit(model, true), -ENOSPC);
+    for (uint32_t number = 0; number < count; number += 20) {
+        model_delete(model, number);
+        if (number % (16 * 20) == 0 || number + 20 >= count)
+            assert_int_equal(model_commit(model, true), 0);
+    }
+    for (uint32_t number = 0; number < count; number++)
+        model_delete(model, number);
+    assert_int_equal(model_commit(model, true), 0);
+    assert_int_equal(model_stats(model).used_pages, 0);
+    model_verify(model);
+    model_free(model);
+}
+
 static void test_rewriting_leaves_the_image_level(void **state)
 {
     (void)state;
@@ -153,6 +198,8 @@ int main(void)
         cmocka_unit_test(test_host_filled_by_bulk_data),
         cmocka_unit_test(test_a_batch_that_does_not_fit_changes_nothing),
         cmocka_unit_test(test_a_snapshot_can_be_deleted_when_the_reserve_is_spent),
+        cmocka_unit_test(test_batches_that_add_more_than_they_remove_leave_room_to_delete),
+        cmocka_unit_test(test_a_full_store_empties_in_one_batch_and_thins_in_several),
         cmocka_unit_test(test_rewriting_leaves_the_image_level),
         cmocka_unit_test(test_too_small_a_cap_is_refused_before_anything_is_written),
     };
