@@ -22,6 +22,8 @@ struct device_operations {
     uint64_t (*capacity_bytes)(struct device *device);
     /* A hint to start writing this range out, which promises nothing. May be NULL. */
     void (*start_writeback)(struct device *device, uint64_t offset_bytes, uint64_t size_bytes);
+    /* Makes reads show the medium wherever no write is pending. May be NULL. */
+    void (*drop_cache)(struct device *device);
     void (*close)(struct device *device);
 };
 

@@ -104,6 +104,11 @@ static void file_start_writeback(struct device *device, uint64_t offset_bytes, u
                           SYNC_FILE_RANGE_WRITE);
 }
 
+static void file_drop_cache(struct device *device)
+{
+    (void)posix_fadvise(file_of(device)->descriptor, 0, 0, POSIX_FADV_DONTNEED);
+}
+
 static void file_close(struct device *device)
 {
     close(file_of(device)->descriptor);
@@ -118,6 +123,7 @@ static const struct device_operations file_operations = {
     .grow = file_grow,
     .capacity_bytes = file_capacity_bytes,
     .start_writeback = file_start_writeback,
+    .drop_cache = file_drop_cache,
     .close = file_close,
 };
 

@@ -264,13 +264,26 @@ static bool is_well_formed(const struct redo_record *record)
            record->page_count <= IMAGE_MAX_PAGES;
 }
 
-static int verify_bulk_data(struct device *device, const struct redo_record *record)
+/* After a failed flush the host goes on showing bytes that it will never write (S12). */
+static void distrust_cache(struct redo_log *log, struct device *device)
+{
+    if (!log->has_dropped_cache && device->operations->drop_cache)
+        device->operations->drop_cache(device);
+    log->has_dropped_cache = true;
+}
+
+static int verify_bulk_data(struct redo_log *log, struct device *device,
+                            const struct redo_record *record)
 {
     uint8_t pages[STORE_VALUE_PAGES * STORE_PAGE_BYTES];
     struct redo_change_cursor cursor = {0};
     int error = 0;
-    while (!error && redo_next_change(record, &cursor))
-        error = image_read_refs(device, cursor.refs, redo_ref_count(&cursor.change), pages);
+    while (!error && redo_next_change(record, &cursor)) {
+        const size_t count = redo_ref_count(&cursor.change);
+        if (count > 0)
+            distrust_cache(log, device);
+        error = image_read_refs(device, cursor.refs, count, pages);
+    }
     return error;
 }
 
@@ -289,7 +302,7 @@ static int judge_record(struct redo_log *log, struct device *device,
         log->ending = REDO_MISSING_GROWTH;
         return 0;
     }
-    const int error = verify_bulk_data(device, record);
+    const int error = verify_bulk_data(log, device, record);
     if (error != -EDAMAGED)
         return error;
     log->ending = REDO_MISSING_DATA;

@@ -73,6 +73,7 @@ struct redo_log {
     uint64_t page_count;       /* the size that the image must have */
     uint64_t end_position;     /* of the last record to redo */
     enum redo_ending ending;
+    bool has_dropped_cache;
 };
 
 /* Reads the log and judges it, writing nothing. Needs redo_release even on failure. */

@@ -247,6 +247,40 @@ static void test_damaged_data_of_the_last_commit_does_not_undo_it(void **state)
     model_free(model);
 }
 
+static void forget_cached_page(struct device *device)
+{
+    struct sim_disk *disk = CONTAINER_OF(device, struct sim_disk, device);
+    sim_disk_flip(disk, *(const uint64_t *)disk->context * STORE_PAGE_BYTES);
+}
+
+/* S12. The page reads well until the host drops it from its cache. */
+static void test_data_that_a_failed_flush_lost_is_not_redone_from_the_cache(void **state)
+{
+    (void)state;
+    struct store_model *model = prepare();
+    struct store_value value;
+    struct store_key key;
+    struct store *store;
+    assert_int_equal(model_put(model, 2, 300, 0, 1), 0);
+    assert_int_equal(model_commit(model, false), 0);
+    model->disk->failing_call[SIM_FLUSH] = model->disk->calls[SIM_FLUSH] + 1;
+    assert_int_equal(model_sync(model), -EIO);
+    model_key(2, &key);
+    assert_int_equal(store_get(model->store, NULL, &key, &value), 0);
+
+    struct sim_disk *disk = sim_disk_cut(model->disk, SIM_CUT_KILL, NULL);
+    struct device_operations operations = *disk->device.operations;
+    operations.drop_cache = forget_cached_page;
+    disk->device.operations = &operations;
+    disk->context = &value.refs[0].page;
+    assert_int_equal(store_open(&disk->device, &options, &store, NULL), 0);
+    assert_int_equal(store_sequence(store), model->synced);
+    assert_null(model_judge(model, store, model->synced));
+    assert_int_equal(store_close(store), 0);
+    sim_disk_free(disk);
+    model_free(model);
+}
+
 static uint64_t writes_to_vouch(struct store_model *model)
 {
     const struct store_stats before = model_stats(model);
@@ -460,6 +494,7 @@ int main(void)
         cmocka_unit_test(test_each_page_of_a_crashed_image),
         cmocka_unit_test(test_each_byte_of_a_vouched_record),
         cmocka_unit_test(test_damaged_data_of_the_last_commit_does_not_undo_it),
+        cmocka_unit_test(test_data_that_a_failed_flush_lost_is_not_redone_from_the_cache),
         cmocka_unit_test(test_a_voucher_is_written_only_when_it_says_something_new),
         cmocka_unit_test(test_a_record_behind_a_torn_one_stays_dead),
         cmocka_unit_test(test_values_with_damaged_data_can_be_replaced_and_deleted),
