@@ -1,6 +1,7 @@
 #include "fs/upkeep.h"
 
 #include "fs/fs.h"
+#include "recovery/key.h"
 
 #include <errno.h>
 #include <syslog.h>
@@ -69,6 +70,7 @@ struct sweep {
     uint64_t next; /* the inode to go on from */
     uint64_t last;
     uint64_t removed;
+    uint32_t halvings; /* of the batch, after it did not fit */
     bool has_survivors;
     bool has_open_survivors;
 };
@@ -98,7 +100,7 @@ static int purge_some(struct fs *fs, struct tree *tree, struct sweep *sweep)
     struct store_key prefix;
     schema_prefix(&prefix, 0, SCHEMA_ORPHAN);
     int count = 0;
-    for (size_t seen = 0; seen < ORPHANS_PER_COMMIT; seen++) {
+    for (size_t seen = 0; seen < (size_t)ORPHANS_PER_COMMIT >> sweep->halvings; seen++) {
         struct store_key key;
         struct schema_key orphan;
         schema_orphan(&key, sweep->next);
@@ -124,23 +126,33 @@ static int purge_some(struct fs *fs, struct tree *tree, struct sweep *sweep)
     return count;
 }
 
-/* One commit's worth. Leaves `next` 0 at the end. What fails is tried again by a later sweep. */
-static void sweep_step(struct fs *fs, struct sweep *sweep)
+/* True if a full store has no room for the pages that it would copy, but might for fewer. */
+static bool try_batch(struct fs *fs, struct sweep *sweep)
 {
     struct tree tree = view_tree(fs, NULL);
     const struct txn_options options = {.kind = TXN_SINGLE};
     if (fs->options->store.read_only || txn_begin(fs->manager, &options, &tree.txn) < 0) {
         sweep->next = 0;
-        return;
+        return false;
     }
     txn_allow_reserve(tree.txn);
     const int count = purge_some(fs, &tree, sweep);
     uint64_t sequence = 0;
-    if (count > 0 && txn_commit(tree.txn, &sequence) == 0) {
+    const int result = count > 0 ? txn_commit(tree.txn, &sequence) : count;
+    txn_free(tree.txn);
+    if (result == 0 && count > 0) {
         sweep->removed += (uint64_t)count;
         upkeep_note_commit(fs);
     }
-    txn_free(tree.txn);
+    return result == -ENOSPC && count > 1;
+}
+
+/* One commit's worth. Leaves `next` 0 at the end. What fails is tried again by a later sweep. */
+static void sweep_step(struct fs *fs, struct sweep *sweep)
+{
+    const uint64_t first = sweep->next;
+    for (; try_batch(fs, sweep); sweep->halvings++)
+        sweep->next = first;
 }
 
 static void sweep_periodically(struct fs *fs);
@@ -209,6 +221,30 @@ void upkeep_remove_new_orphans(struct fs *fs)
 {
     if (fs->upkeep.first_news)
         remove_between(fs, fs->upkeep.first_news, fs->upkeep.last_news);
+}
+
+int upkeep_purge_with_commit(struct view *view)
+{
+    struct store_stats stats;
+    struct txn_description description;
+    store_read_stats(view->fs->store, &stats);
+    txn_describe(view->txn, &description);
+    if (stats.available_pages > description.lock_count)
+        return 0;
+    struct tree tree = view_tree(view->fs, view);
+    struct store_key prefix;
+    schema_prefix(&prefix, 0, SCHEMA_ORPHAN);
+    int result = 0;
+    for (struct store_key key = prefix;
+         result == 0 && txn_seek_written(view->txn, &key) && key_has_prefix(&key, &prefix);
+         key_advance(&key)) {
+        struct schema_key orphan;
+        struct store_value value;
+        schema_parse(&key, &orphan);
+        if (!handles_exist_for(view->fs, orphan.number) && tree_get(&tree, &key, &value) == 0)
+            result = inode_purge(&tree, orphan.number);
+    }
+    return result;
 }
 
 void upkeep_make_room(struct fs *fs)

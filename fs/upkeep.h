@@ -9,6 +9,7 @@
 #define FS_UPKEEP_H
 
 #include "fs/kernel/loop.h"
+#include "fs/view.h"
 
 struct upkeep {
     struct timer sync_timer;
@@ -38,6 +39,9 @@ void upkeep_make_room(struct fs *fs);
 
 /* The same, however much space there is. */
 void upkeep_remove_new_orphans(struct fs *fs);
+
+/* On a nearly full store, has a commit remove its own orphans, as keeping them takes more pages. */
+int upkeep_purge_with_commit(struct view *view);
 
 /* Removes every orphan that can go, at once, and counts them. */
 uint64_t upkeep_remove_orphans(struct fs *fs);

@@ -219,7 +219,7 @@ void view_note_failure(struct view *view)
     view->reason = strdup(description.reason);
     view->failure_serial = ++view->fs->processes.last_serial;
     view->glances = (struct glances){0};
-    view->is_frozen = false;
+    view->is_frozen = view->is_claiming = false;
     recall_view(view);
     waits_wake(view->fs, view->txn);
 }

@@ -46,6 +46,7 @@ struct view {
     bool sees_latest;   /* whatever it has locked looks to it as it does from outside */
     bool is_declared;   /* see struct tree */
     bool uses_subtrees; /* it has asked for a subtree lock */
+    bool is_claiming;   /* its `begin` still waits for the locks that it declared */
     bool is_committing;
     bool is_frozen; /* its consistency check has begun, so it takes no more changes */
     struct table_link by_id;

@@ -84,7 +84,7 @@ static int begin_named(struct call *call, const struct statement *statement,
     if (old && !view_admits(old, call->user))
         return execute_refuse_name(call, EPERM, "another user has a transaction named", old->name,
                                    "");
-    if (view_is_active(old))
+    if (old && view_is_active(old))
         return execute_refuse_name(call, EALREADY, "transaction", old->name,
                                    " is active already; commit or abort it first");
     if (old)
@@ -164,12 +164,13 @@ int verb_begin(struct call *call, const struct statement *statement)
         return verb_lock(call, statement);
     struct heritage heritage = {0};
     int result = check_protocol(call, statement);
-    if (result == 0 && statement->transaction)
+    if (result != 0)
+        return result;
+    if (statement->transaction)
         return begin_named(call, statement, &heritage);
     struct process *shell = NULL;
-    if (result == 0)
-        result = free_shell(call, statement, &shell);
-    if (result < 0)
+    result = free_shell(call, statement, &shell);
+    if (result != 0)
         return result;
 
     struct binding *outer = process_binding(call->fs, shell);
@@ -227,7 +228,7 @@ int verb_restart(struct call *call, const struct statement *statement)
     struct process *shell = NULL;
     struct view *failed = call->view;
     int result = failed ? 0 : find_failed(call, statement, &shell, &failed);
-    if (result < 0)
+    if (result < 0 || !failed)
         return result;
     const char *words = failed->begun_with ? failed->begun_with : "begin";
     struct statements original;

@@ -125,7 +125,8 @@ int claims_declare(struct call *call, const struct statement *statement)
     if (result == 0)
         result = txn_access_all(call->view->txn, claims.items, claims.count);
     free(claims.items);
-    call->view->is_declared = result == 0;
+    call->view->is_declared = true;
+    call->view->is_claiming = result == -EAGAIN;
     return result;
 }
 

@@ -167,11 +167,12 @@ int verb_commit(struct call *call, const struct statement *statement)
     struct process *shell = NULL;
     struct binding *binding = NULL;
     int result = find_binding(call, statement, &shell, &binding);
-    if (result == 0 && !binding)
+    if (result < 0)
+        return result;
+    if (!binding)
         return execute_refuse(call, EINVAL,
                               "there is no transaction to commit; `begin` starts one");
-    if (result == 0)
-        result = check_no_inner(call, binding);
+    result = check_no_inner(call, binding);
     if (result < 0)
         return result;
 

@@ -156,6 +156,9 @@ int execute_enter(struct call *call, const struct statement *statement)
     }
     if (call->view->outcome != VIEW_OPEN)
         return execute_refuse_lost(call, ECANCELED);
+    if (call->view->is_claiming && !call->as.script->owns_view)
+        return execute_refuse(call, EBUSY,
+                              "the transaction is still waiting for the locks that it declared");
     return call->view->is_committing && !call->as.script->is_committer
                ? execute_refuse(call, EBUSY, "the transaction is being committed")
                : 0;

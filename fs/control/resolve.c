@@ -122,7 +122,7 @@ static int check_subtree(struct call *call, uint64_t top, uint32_t wanted)
 {
     for (struct link link = {.directory = top};;) {
         struct entry entry;
-        struct inode inode;
+        struct inode inode = {0};
         int result = path_next_entry(&call->tree, &link, &entry);
         if (result == -ENOENT) {
             const uint64_t finished = link.directory;

@@ -190,10 +190,12 @@ static int find_form(struct parser *parser, const struct form **form)
 {
     for (*form = FORMS; *form < FORMS + sizeof FORMS / sizeof *FORMS; (*form)++) {
         const char *const *spelling = (*form)->spelling;
-        for (parser->next = 0;
-             spelling[parser->next] && is_keyword(parser, parser->next, spelling[parser->next]);)
-            parser->next++;
-        if (!spelling[parser->next])
+        size_t length = 0;
+        while (length < MAX_SPELLING_WORDS && spelling[length] &&
+               is_keyword(parser, length, spelling[length]))
+            length++;
+        parser->next = length;
+        if (!spelling[length])
             return 0;
     }
     const char *cure = "the commands are begin, commit, abort, restart, checkpoint, lock, unlock, "

@@ -159,7 +159,7 @@ static int admit(const struct call *call)
     if (call->is_change && (call->fs->options->store.read_only || node->role == NODE_PEEK_NEW ||
                             node->role == NODE_PEEK_OLD))
         return -EROFS;
-    if (view_is_active(view))
+    if (view && view_is_active(view))
         return call->is_change && (view->is_read_only || view->is_frozen) ? -EROFS : 0;
 
     const bool belongs_to_view = view && (node->role != NODE_MAIN || call->handle);

@@ -241,10 +241,10 @@ static ssize_t read_device(const struct loop *loop, void *buffer)
  * Polling pays only while the program runs on another processor. On a busy machine it keeps the
  * program from running instead, so each poll in vain is followed by twice as many plain sleeps.
  */
-static ssize_t poll_device(struct loop *loop, void *buffer)
+static ssize_t poll_device(struct loop *loop, bool may_poll, void *buffer)
 {
     ssize_t size = read_device(loop, buffer);
-    if (size != -EAGAIN || !loop->has_spare_processor)
+    if (size != -EAGAIN || !may_poll)
         return size;
     if (loop->polls_to_skip > 0) {
         loop->polls_to_skip--;
@@ -271,8 +271,10 @@ static void lead(struct loop *loop, void *buffer)
         arm_device(loop, false);
         keep_one_idle(loop);
 
+        /* Requests that come while another thread is away mean that there are many programs. */
+        const bool may_poll = loop->has_spare_processor && loop->away_threads == 0;
         pthread_mutex_unlock(&loop->lock);
-        const ssize_t size = poll_device(loop, buffer);
+        const ssize_t size = poll_device(loop, may_poll, buffer);
         pthread_mutex_lock(&loop->lock);
         if (size == -EAGAIN)
             break;

@@ -181,6 +181,8 @@ int publish_commit(struct view *view, uint64_t *sequence)
     fs->leases.suspensions++;
 
     int result = recall_until_quiet(&publication);
+    if (result == 0 && publication.first_orphan)
+        result = upkeep_purge_with_commit(view);
     if (result == 0 && publication.has_writes)
         result = records_delete_with_commit(view);
     if (result == 0)

@@ -134,7 +134,7 @@ static int run_open(struct call *call)
 {
     if (has_strayed(call))
         return CALL_REDO;
-    struct inode inode;
+    struct inode inode = {0};
     int result = call->is_change ? open_to_write(call, &inode) : call_read_inode(call, &inode);
     if (result != 0)
         return result;

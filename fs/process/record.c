@@ -155,7 +155,7 @@ static int restore(struct fs *fs, uint64_t stamp, const uint8_t *record, uint64_
     struct binding *binding = NULL;
     if (result == 0)
         result = binding_add(fs, &wanted, &binding);
-    if (result < 0)
+    if (result != 0)
         return result;
     *count += is_unfinished(record);
     if (!binding->owner && binding->outer)

@@ -26,7 +26,7 @@ int inode_read(const struct tree *tree, uint64_t number, struct inode *inode)
         return result;
     struct store_key key;
     struct store_value value;
-    struct directory_times times;
+    struct directory_times times = {0};
     schema_times(&key, number);
     result = tree_get(tree, &key, &value);
     if (result == 0)

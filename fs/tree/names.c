@@ -88,7 +88,7 @@ static int set_entry(struct tree *tree, const struct link *place, const struct i
 int names_create(struct tree *tree, struct inode_numbers *numbers, const struct link *place,
                  const char *target, struct inode *inode)
 {
-    struct inode directory;
+    struct inode directory = {0};
     int result = lock_free_place(tree, place, &directory);
     if (result == 0)
         result = tree_start_writing(tree);
@@ -114,7 +114,7 @@ int names_create(struct tree *tree, struct inode_numbers *numbers, const struct 
 
 int names_link(struct tree *tree, const struct link *place, struct inode *inode)
 {
-    struct inode directory;
+    struct inode directory = {0};
     int result = lock_free_place(tree, place, &directory);
     if (result == 0)
         result = tree_access_file(tree, inode->number, TXN_EXCLUSIVE, TXN_STRUCTURAL);
@@ -155,7 +155,7 @@ static int drop_name(struct tree *tree, const struct link *place, struct inode *
 int names_remove(struct tree *tree, const struct link *place, bool is_directory,
                  struct inode *removed)
 {
-    struct inode directory;
+    struct inode directory = {0};
     struct entry entry = {0};
     int result = lock_place(tree, place, &directory, &entry);
     if (result == 0)
@@ -187,7 +187,7 @@ static int lock_ancestry(struct tree *tree, uint64_t directory, const struct ent
 static int lock_rename(struct tree *tree, const struct link *from, const struct link *to,
                        uint32_t flags, struct inode *moved, struct inode *other)
 {
-    struct inode directory;
+    struct inode directory = {0};
     struct entry source = {0};
     struct entry target = {0};
     int result = lock_place(tree, from, &directory, &source);

@@ -194,3 +194,14 @@ read_early() {
     resumes O
     says O 'cat x' '10 12'
 }
+
+@test "conservative: a named transaction can do nothing while its begin waits" {
+    spawn A
+    spawn B
+    step A 'ctl begin two; echo 1 > .txn/open/two/b'
+    waits B 'ctl begin one write=b'
+    fails A ENOLCK 'put .txn/open/one/a 1'
+    fails A EBUSY 'put .txn/ctl commit one'
+    step A 'echo 2 > .txn/open/two/a; ctl commit two'
+    resumes B
+}

@@ -117,3 +117,18 @@ deleting_gives_space_back() {
     report "$((2 * half)) rewrites: $level bytes half-way, $(stat -c %s "$IMAGE") at the end"
     (($(stat -c %s "$IMAGE") <= level + (16 << 20) && level <= 64 << 20))
 }
+
+@test "files that were removed while open leave a full store, however scattered" {
+    mount_fresh size=4M
+    spawn A
+    fails A ENOSPC 'n=0; while printf %700s x > f$n; do n=$((n + 1)); done; false'
+    step A 'held=(); for ((i = 0; i < n; i += 10)); do exec {fd}< f$i; held+=("$fd"); done
+        rm -- $(seq -f f%g 0 10 $((n - 1))) && for fd in "${held[@]}"; do exec {fd}<&-; done'
+    step A 'cd /'
+    unmount_image
+    local report
+    report=$(txnfs mount "$IMAGE" "$MNT" && find "$MNT" -type f | wc -l)
+    adopt_daemon
+    unmount_image
+    contains "$(txnfs check "$IMAGE")" "${report##*$'\n'} files, 1 directory, 0 snapshots"
+}
