@@ -62,7 +62,8 @@ static int take(struct access *access, const struct demand *demand)
 {
     struct txn *txn = txn_of(access->lock.owner);
     const struct item *item = item_of(access);
-    if (txn->protocol->reads_locked && lock_is_held(&item->head, LOCK_LENT)) {
+    if (txn->protocol->reads_locked && !txn_is_gathering(txn) &&
+        lock_is_held(&item->head, LOCK_LENT)) {
         const int result = loan_take_all(access);
         if (result < 0)
             return result;
@@ -115,7 +116,7 @@ static int grant_now(struct access *access, const struct demand *demand)
         return result;
     if (has_debt(access))
         wait_finish(access->wait);
-    /* An upgrade passes those who wait, and so gives them a new edge. */
+    /* An upgrade may pass those who wait, and so gives them a new edge. */
     if (!list_is_empty(&access->lock.head->queue))
         conflict_break_cycles(txn);
     return conclude(txn, 0);
@@ -202,7 +203,11 @@ static int ask(struct access *access, const struct demand *demand, uint32_t flag
 static void take_place(struct access *access)
 {
     struct txn *txn = txn_of(access->lock.owner);
-    if (!access->wait && !access->grant.locked)
+    if (access->wait || access->grant.locked)
+        return;
+    if (txn_is_gathering(txn))
+        access->place = txn->gather_tick;
+    else
         access->place = txn->protocol->orders_by_timestamp ? txn->timestamp : ++txn->manager->tick;
 }
 
@@ -248,7 +253,7 @@ static bool is_refused(const struct txn *txn, const struct access *access,
     return txn->shrink_tick && (demand->grant.locked & ~(access ? access->grant.locked : 0));
 }
 
-int txn_access(struct txn *txn, const struct store_key *item, enum txn_mode mode, uint32_t flags)
+int access_ask(struct txn *txn, const struct store_key *item, enum txn_mode mode, uint32_t flags)
 {
     const int result = check_may_ask(txn, mode);
     if (result < 0)
@@ -263,6 +268,14 @@ int txn_access(struct txn *txn, const struct store_key *item, enum txn_mode mode
         return -ENOMEM;
     take_place(access);
     return request(access, &demand, flags);
+}
+
+int txn_access(struct txn *txn, const struct store_key *item, enum txn_mode mode, uint32_t flags)
+{
+    if (txn_is_gathering(txn) && (flags & TXN_TRY))
+        return -EAGAIN;
+    gather_stop(txn);
+    return access_ask(txn, item, mode, flags);
 }
 
 static bool is_mere_read(const struct access *access)
@@ -292,8 +305,10 @@ static bool could_replace_now(struct access *access, const struct demand *demand
 {
     struct loss loss;
     struct lock_request request = wait_shape(access, demand);
-    if (request.manner == LOCK_UPGRADE)
+    if (request.manner == LOCK_UPGRADE || request.manner == LOCK_PASSES_ALL) {
         request.manner = LOCK_IN_TURN;
+        request.place = access->place;
+    }
     return !is_late(access, demand, &loss) && !lock_is_blocked(&request);
 }
 
@@ -304,7 +319,7 @@ int txn_replace_read(struct txn *txn, const struct store_key *item, enum txn_mod
     if (result < 0)
         return result;
     struct access *access = access_find(txn, item);
-    if (!access || !is_mere_read(access) || txn->shrink_tick)
+    if (!access || !is_mere_read(access) || txn->shrink_tick || txn_is_gathering(txn))
         return txn_access(txn, item, mode, flags);
     const struct demand demand = plan(txn, NULL, mode, flags);
     if ((flags & TXN_TRY) && !could_replace_now(access, &demand))

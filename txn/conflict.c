@@ -1,6 +1,7 @@
 /* Deciding conflicts: the policy's verdict on a new wait, and the choice of a deadlock's victim. */
 #include "txn/engine.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
@@ -13,7 +14,7 @@ static const struct policy *policy_of(const struct txn *txn)
 /* These wait whatever the policy, and nobody dies for having met them (T10). */
 static bool is_exempt(const struct txn *txn)
 {
-    return txn_is_single(txn) || txn->is_gathering;
+    return txn_is_single(txn) || txn_is_gathering(txn);
 }
 
 static void count_conflict(struct txn *txn)
@@ -104,15 +105,63 @@ static void sacrifice(struct txn *victim)
     engine_announce_failure(victim);
 }
 
-/* A cycle that the policy leaves alone can hide longer ones, through those who must give way. */
-static struct txn *find_exempt_on_cycle(struct txn_manager *manager)
+/*
+ * A wait on the cycle that serves fairness alone, or NULL: that of an upgrade for a waiter, or of
+ * an ordinary request for one who gathers. Every cycle through a gatherer has one (see gather.c).
+ */
+static struct wait *find_passer(struct txn *first)
+{
+    struct txn *txn = first;
+    do {
+        struct lock_request *edge = txn->owner.edge;
+        struct txn *blocker = txn_of(txn->owner.next);
+        if (!txn_is_gathering(txn) && (edge->manner == LOCK_UPGRADE || txn_is_gathering(blocker)) &&
+            !(access_on(blocker, edge)->lock.rights & edge->blocked_by))
+            return wait_of(edge);
+        txn = blocker;
+    } while (txn != first);
+    return NULL;
+}
+
+static bool is_upgrading(const struct txn *txn)
+{
+    LIST_EACH (link, &txn->owner.requests)
+        if (CONTAINER_OF(link, struct lock_request, owner_link)->manner == LOCK_UPGRADE)
+            return true;
+    return false;
+}
+
+/* Whether the cycle just found can be broken without failing a transaction. */
+static bool is_harmless(struct txn *first)
+{
+    return find_passer(first) || is_exempt(choose_victim(first, first));
+}
+
+/* A cycle that the policy leaves alone can hide longer ones that are harmless. */
+static struct txn *find_harmless_cycle(struct txn_manager *manager)
 {
     LIST_EACH (link, &manager->txns) {
         struct txn *txn = CONTAINER_OF(link, struct txn, link);
-        if (is_exempt(txn) && detector_find_cycle(&manager->detector, &txn->owner))
-            return choose_victim(txn, txn);
+        if ((is_exempt(txn) || is_upgrading(txn)) &&
+            detector_find_cycle(&manager->detector, &txn->owner) && is_harmless(txn))
+            return txn;
     }
     return NULL;
+}
+
+static void break_cycle(struct txn *first)
+{
+    struct wait *passer = find_passer(first);
+    if (passer) {
+        wait_pass_waiters(passer);
+        return;
+    }
+    struct txn *victim = choose_victim(first, first);
+    assert(!txn_is_gathering(victim));
+    if (victim == victim->manager->spared)
+        wait_back_off(wait_of(victim->owner.edge));
+    else
+        sacrifice(victim);
 }
 
 void conflict_break_cycles(struct txn *txn)
@@ -122,15 +171,11 @@ void conflict_break_cycles(struct txn *txn)
         return;
     while (!list_is_empty(&txn->owner.requests) &&
            detector_find_cycle(&manager->detector, &txn->owner)) {
-        struct txn *victim = choose_victim(txn, txn);
-        if (!policy_of(txn)->prefers_victim && !is_exempt(victim))
-            victim = find_exempt_on_cycle(manager);
-        if (!victim)
+        struct txn *first =
+            policy_of(txn)->prefers_victim || is_harmless(txn) ? txn : find_harmless_cycle(manager);
+        if (!first)
             return;
-        if (victim == manager->spared || victim->is_gathering)
-            wait_back_off(wait_of(victim->owner.edge));
-        else
-            sacrifice(victim);
+        break_cycle(first);
     }
 }
 

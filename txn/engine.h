@@ -111,6 +111,7 @@ struct txn {
     size_t trail_count;
     size_t trail_capacity;
 
+    uint64_t gather_tick; /* its place in every queue while it is in txn_access_all, or 0 */
     uint64_t shrink_tick; /* of its first unlock, or 0 */
     struct layer *lent;   /* the writes that it released early */
     uint32_t lent_epoch;  /* of the newest of them */
@@ -125,7 +126,6 @@ struct txn {
     uint64_t number; /* in the history */
     struct history_attempt *attempt;
 
-    bool is_gathering;   /* in txn_access_all */
     bool awaits_lenders; /* in txn_prepare */
     bool may_use_reserve;
     bool must_run_again;   /* a single change that must run again */
@@ -191,6 +191,11 @@ static inline bool txn_is_single(const struct txn *txn)
     return txn->options.kind == TXN_SINGLE;
 }
 
+static inline bool txn_is_gathering(const struct txn *txn)
+{
+    return txn->gather_tick != 0;
+}
+
 /* The first four rights, whether a transaction or a single change has them. */
 static inline uint16_t plain_rights(uint16_t rights)
 {
@@ -227,6 +232,9 @@ void access_destroy(struct access *access);
 /* Completes the requests that have left their queues. Every call that frees a lock ends so. */
 void access_finish_grants(struct txn_manager *manager);
 
+/* As txn_access, but a gathering goes on. */
+int access_ask(struct txn *txn, const struct store_key *item, enum txn_mode mode, uint32_t flags);
+
 /* Waits until no single change holds the item. */
 int access_await_hold(struct access *access);
 
@@ -238,6 +246,8 @@ struct lock_request wait_shape(struct access *access, const struct demand *deman
 /* The access's wait, created if need be and widened by `demand`; or NULL. */
 struct wait *wait_open(struct access *access, const struct demand *demand);
 void wait_enqueue(struct wait *wait);
+/* From now on it waits for holders only. It stays where it is, so nobody gets a new edge. */
+void wait_pass_waiters(struct wait *wait);
 
 /* Makes it a debt on the key's present value. */
 int wait_defer(struct wait *wait);
@@ -271,6 +281,9 @@ void engine_wake(struct txn *txn);
 /* 0 if it is active, -ECANCELED if it has failed, -EINVAL if it has committed. */
 int engine_check_active(const struct txn *txn);
 
+/* The same, but -EINVAL also for a single change and under a protocol without locks. */
+int engine_check_locks_by_hand(const struct txn *txn);
+
 /* Makes a failed transaction active, with one more rollback. */
 void engine_revive(struct txn *txn);
 
@@ -303,6 +316,14 @@ struct savepoint *savepoint_find_before(const struct txn *txn, const struct acce
                                         uint16_t rights);
 void savepoint_roll_back(struct txn *txn, struct savepoint *savepoint);
 void savepoint_release_all(struct txn *txn);
+
+/* ---- gather.c: all locks at once ---- */
+
+/* Frees the locks of a gathering transaction, which has used none of them. */
+void gather_drop_locks(struct txn *txn);
+
+/* Makes it an ordinary transaction, which keeps its wait but no lock and no other place. */
+void gather_stop(struct txn *txn);
 
 /* ---- release.c: early release ---- */
 

@@ -1,5 +1,5 @@
 /*
- * Locks by hand: taking them all at once, and giving them back before the end.
+ * Giving locks back before the end.
  *
  * A written item that is released stays marked LOCK_LENT, and its writes are copied to a layer.
  * Whoever locks the item next takes a loan: it reads that layer, commits after the lender, and
@@ -11,73 +11,6 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
-
-static int check_locks_by_hand(const struct txn *txn)
-{
-    if (txn->manager->options.protocol != TXN_LOCKING || txn_is_single(txn))
-        return -EINVAL;
-    return engine_check_active(txn);
-}
-
-/* ---- All at once ---- */
-
-static void drop_claims(struct txn *txn, const struct txn_claim *claims, size_t count)
-{
-    for (size_t index = 0; index < count; index++) {
-        struct access *access = access_find(txn, &claims[index].item);
-        if (access && !access->wait && !access->grant.used) {
-            access_set_locked(access, 0);
-            access_tidy(access);
-        }
-    }
-}
-
-/* Takes them all, or keeps none and queues for the first that is not to be had. */
-static int gather(struct txn *txn, const struct txn_claim *claims, size_t count)
-{
-    const uint32_t flags = TXN_EXPLICIT | TXN_QUIET;
-    for (size_t index = 0; index < count;) {
-        const struct txn_claim *claim = &claims[index];
-        int result = txn_access(txn, &claim->item, claim->mode, flags | TXN_TRY);
-        if (result == 0) {
-            index++;
-            continue;
-        }
-        drop_claims(txn, claims, count);
-        access_finish_grants(txn->manager);
-        if (result == -EAGAIN)
-            result = txn_access(txn, &claim->item, claim->mode, flags);
-        if (result < 0)
-            return result;
-        index = 0;
-    }
-    return 0;
-}
-
-static bool has_used_anything(const struct txn *txn)
-{
-    const struct access *access = access_next(txn, NULL);
-    while (access && !access->grant.used)
-        access = access_next(txn, access);
-    return access != NULL;
-}
-
-int txn_access_all(struct txn *txn, const struct txn_claim *claims, size_t count)
-{
-    int result = check_locks_by_hand(txn);
-    if (result < 0)
-        return result;
-    if (txn->is_gathering && !list_is_empty(&txn->owner.requests))
-        return -EAGAIN;
-    txn->is_gathering = true;
-    result = gather(txn, claims, count);
-    if (result != -EAGAIN)
-        txn->is_gathering = false;
-    /* A snapshot from before the wait would lose to the very commit that it waited for. */
-    if (result == 0 && txn->protocol->watches_stamps && !has_used_anything(txn))
-        result = engine_take_position(txn);
-    return result;
-}
 
 /* ---- Giving back ---- */
 
@@ -100,7 +33,7 @@ static int lend(struct txn *txn, const struct store_key *item)
 
 int txn_unlock(struct txn *txn, const struct store_key *item, bool keeps_shared)
 {
-    int result = check_locks_by_hand(txn);
+    int result = engine_check_locks_by_hand(txn);
     /* A debt is a lock yet to be taken, which is too late after the first unlock. */
     if (!result)
         result = txn_settle(txn);

@@ -185,7 +185,7 @@ void engine_end_attempt(struct txn *txn, uint64_t commit_tick)
     view_clear(&txn->view);
     list_remove(&txn->watcher_link);
     txn->shrink_tick = 0;
-    txn->is_gathering = false;
+    txn->gather_tick = 0;
     txn->must_run_again = false;
     txn->saw_later_commit = false;
     stamps_collect(txn->manager);
@@ -302,6 +302,13 @@ int engine_check_active(const struct txn *txn)
     if (txn->state == TXN_ACTIVE)
         return 0;
     return txn->state == TXN_FAILED ? -ECANCELED : -EINVAL;
+}
+
+int engine_check_locks_by_hand(const struct txn *txn)
+{
+    if (txn->manager->options.protocol != TXN_LOCKING || txn_is_single(txn))
+        return -EINVAL;
+    return engine_check_active(txn);
 }
 
 static int check_may_write(const struct txn *txn)

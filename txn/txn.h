@@ -250,7 +250,12 @@ struct txn_claim {
     enum txn_mode mode;
 };
 
-/* Grants all of them, or waits (-EAGAIN) holding none. The transaction holds nothing before. */
+/*
+ * Grants all of them, or waits (-EAGAIN) holding none and never loses. It keeps its place in each
+ * queue in which it has waited, until it has them all or txn_cancel_waits. A transaction that has
+ * another lock or wait, from before or meanwhile, takes them one by one as by txn_access instead.
+ * While it waits, an access with TXN_TRY says -EAGAIN.
+ */
 int txn_access_all(struct txn *txn, const struct txn_claim *claims, size_t count);
 
 /*
@@ -300,7 +305,7 @@ struct txn_lock_report {
     const struct store_key *item;
     enum txn_mode mode;
     bool is_granted;
-    const uint64_t *blockers; /* the ids that an ungranted request waits for */
+    const uint64_t *blockers; /* the ids that a request waits for; none for a kept place */
     size_t blocker_count;
 };
 

@@ -26,21 +26,34 @@ static enum lock_manner choose_manner(const struct access *access, const struct 
 {
     const struct txn *txn = txn_of(access->lock.owner);
     const uint16_t locked = txn->protocol->orders_by_timestamp ? 0 : access->grant.locked;
-    if (!txn_is_single(txn))
-        return locked ? LOCK_UPGRADE : LOCK_IN_TURN;
     if (locked && !(demand->awaited & ~locked))
-        return LOCK_UPGRADE; /* it gains nothing, and only looks out for a hold */
+        return LOCK_PASSES_ALL; /* it gains nothing, and only looks out for a hold */
+    if (!txn_is_single(txn))
+        return locked && !txn_is_gathering(txn) ? LOCK_UPGRADE : LOCK_IN_TURN;
     const bool may_pass = !txn->rollbacks || txn->protocol->orders_by_timestamp;
     return may_pass && !(demand->blocked_by & LOCK_HOLD) ? LOCK_PASSES_HOLD : LOCK_IN_TURN;
 }
 
+/* An upgrade is a new arrival: the place at which its lock was granted counts for nothing. */
+static uint64_t choose_place(const struct access *access, enum lock_manner manner)
+{
+    if (manner == LOCK_PASSES_ALL)
+        return 0;
+    if (manner != LOCK_UPGRADE)
+        return access->place;
+    if (access->wait && access->wait->request.is_queued)
+        return access->wait->request.place;
+    return txn_of(access->lock.owner)->manager->tick;
+}
+
 struct lock_request wait_shape(struct access *access, const struct demand *demand)
 {
+    const enum lock_manner manner = choose_manner(access, demand);
     return (struct lock_request){.lock = &access->lock,
-                                 .place = access->place,
+                                 .place = choose_place(access, manner),
                                  .rights = demand->awaited,
                                  .blocked_by = demand->blocked_by,
-                                 .manner = choose_manner(access, demand)};
+                                 .manner = manner};
 }
 
 struct wait *wait_open(struct access *access, const struct demand *demand)
@@ -69,14 +82,22 @@ struct wait *wait_open(struct access *access, const struct demand *demand)
 void wait_enqueue(struct wait *wait)
 {
     struct lock *lock = wait->request.lock;
+    owner_of(wait)->manager->tick++; /* so that an upgrade's place is after every other */
+    const struct lock_request request = wait_shape(access_of(lock), &wait->demand);
     lock_dequeue(&wait->request);
-    wait->request = wait_shape(access_of(lock), &wait->demand);
+    wait->request = request;
     lock_enqueue(&wait->request);
     if (!wait->is_broken)
         list_remove(&wait->due_link);
     /* A request that has grown may now count as an upgrade, which fewer can block. */
     if (wait->is_announced)
         lock_grant_waiters(lock->head, &owner_of(wait)->manager->granted);
+}
+
+void wait_pass_waiters(struct wait *wait)
+{
+    wait->request.manner = LOCK_PASSES_ALL;
+    lock_grant_waiters(wait->request.lock->head, &owner_of(wait)->manager->granted);
 }
 
 static void leave_queue(struct wait *wait)
@@ -138,7 +159,7 @@ bool wait_cancel_all(struct txn *txn)
 {
     bool had_any = txn->awaits_lenders;
     txn->awaits_lenders = false;
-    txn->is_gathering = false;
+    txn->gather_tick = 0;
     LIST_EACH_SAFE (link, &txn->waits) {
         struct wait *wait = CONTAINER_OF(link, struct wait, link);
         struct access *access = access_of(wait->request.lock);
@@ -153,6 +174,8 @@ bool wait_cancel_all(struct txn *txn)
 
 void txn_cancel_waits(struct txn *txn)
 {
+    if (txn_is_gathering(txn))
+        gather_drop_locks(txn);
     wait_cancel_all(txn);
     access_finish_grants(txn->manager);
 }

@@ -83,18 +83,32 @@ static struct lock_request *request_of(struct list *link)
     return CONTAINER_OF(link, struct lock_request, queue_link);
 }
 
-static uint64_t place_of(const struct lock_request *request)
+/* Where a request that is in no queue would go: the link that would follow it. */
+static struct list *find_position(const struct lock_request *request)
 {
-    return request->manner == LOCK_UPGRADE ? 0 : request->place;
+    struct list *queue = &request->lock->head->queue;
+    struct list *position = queue;
+    while (position->previous != queue && request_of(position->previous)->place > request->place)
+        position = position->previous;
+    if (request->manner != LOCK_UPGRADE)
+        return position;
+
+    for (struct list *link = position->previous; link != queue; link = link->previous) {
+        /* Asking again gives the answer that the queued request has. */
+        if (request_of(link)->lock == request->lock)
+            return link;
+        if (request_of(link)->blocked_by & request->lock->rights)
+            position = link;
+    }
+    return position;
 }
 
 void lock_enqueue(struct lock_request *request)
 {
-    struct list *queue = &request->lock->head->queue;
-    struct list *before = queue->previous;
-    while (before != queue && place_of(request_of(before)) > place_of(request))
-        before = before->previous;
-    list_append(before->next, &request->queue_link);
+    struct list *position = find_position(request);
+    if (position != &request->lock->head->queue && request_of(position)->place < request->place)
+        request->place = request_of(position)->place;
+    list_append(position, &request->queue_link);
     list_append(&request->lock->owner->requests, &request->owner_link);
     request->is_queued = true;
 }
@@ -108,7 +122,7 @@ void lock_dequeue(struct lock_request *request)
 
 bool lock_passes_waiters(const struct lock_request *request)
 {
-    return request->manner == LOCK_UPGRADE ||
+    return request->manner == LOCK_PASSES_ALL ||
            (request->manner == LOCK_PASSES_HOLD && lock_is_held(request->lock->head, LOCK_HOLD));
 }
 
@@ -142,10 +156,9 @@ static struct lock_owner *find_waiter(const struct lock_request *request, accept
 {
     if (lock_passes_waiters(request))
         return NULL;
-    LIST_EACH (link, &request->lock->head->queue) {
+    const struct list *end = request->is_queued ? &request->queue_link : find_position(request);
+    for (struct list *link = request->lock->head->queue.next; link != end; link = link->next) {
         const struct lock_request *ahead = request_of(link);
-        if (ahead == request || place_of(ahead) > request->place)
-            break;
         if (ahead->lock != request->lock && (ahead->rights & request->blocked_by) &&
             !holder_blocks(ahead->lock, request) && accept(context, ahead->lock->owner, false))
             return ahead->lock->owner;
@@ -178,7 +191,8 @@ void lock_grant_waiters(struct lock_head *head, struct list *granted)
     uint16_t awaited = 0;
     LIST_EACH_SAFE (link, &head->queue) {
         struct lock_request *request = request_of(link);
-        if (((awaited & request->blocked_by) && !lock_passes_waiters(request)) ||
+        if (request->manner == LOCK_KEEPS_PLACE ||
+            ((awaited & request->blocked_by) && !lock_passes_waiters(request)) ||
             find_holder(request, accept_any, NULL)) {
             awaited |= request->rights;
             continue;

@@ -63,14 +63,16 @@ struct lock {
 
 enum lock_manner {
     LOCK_IN_TURN,
-    LOCK_UPGRADE,     /* goes to the front, and waits for holders only */
+    LOCK_UPGRADE,     /* joins the queue ahead of the first waiter that its lock blocks */
+    LOCK_PASSES_ALL,  /* waits for holders only */
     LOCK_PASSES_HOLD, /* waits for holders only while someone has LOCK_HOLD */
+    LOCK_KEEPS_PLACE, /* is never granted and has no blocked_by, but blocks those behind it */
 };
 
 /* An owner has at most one request on an item. */
 struct lock_request {
     struct lock *lock;
-    uint64_t place; /* lower goes first */
+    uint64_t place; /* lower goes first; an upgrade takes that of the waiter it goes ahead of */
     uint16_t rights;
     uint16_t blocked_by; /* the rights, held or awaited ahead of it, that make it wait */
     enum lock_manner manner;

@@ -1,6 +1,6 @@
 /*
  * The deadlock policies. The textbook proofs of the preventing ones assume that a transaction has
- * one wait and that edges appear only when a requester is judged. Upgrades that go first, debts and
+ * one wait and that edges appear only when a requester is judged. Upgrades that pass, debts and
  * the exemptions of single changes break both, so each policy also names a victim for the detector.
  */
 #include "txn/engine.h"

@@ -145,7 +145,7 @@ static void claims_are_granted_together_or_not_at_all(void **state)
 }
 
 /* T10 */
-static void one_who_waits_for_claims_steps_out_of_a_cycle(void **state)
+static void one_who_waits_for_claims_is_passed_to_break_a_cycle(void **state)
 {
     (void)state;
     start(false);
@@ -155,10 +155,93 @@ static void one_who_waits_for_claims_steps_out_of_a_cycle(void **state)
     assert_waits(claim_a_and_b(first));
     assert_waits(stage_read(third, "a"));
     assert_waits(stage_read(second, "c"));
+    assert_true(stage_was_woken(third));
     assert_done(stage_read(third, "a"));
+    assert_waits(claim_a_and_b(first));
+    assert_waits(stage_read(stage_begin(), "a"));
+    assert_int_equal(stage_stats().conflicts, 0);
+}
+
+/* `first` has waited for a, which is free now, and waits for the b that `second` has. */
+static void make_kept_place(void)
+{
+    start(false);
+    struct txn *holder = stage_begin();
+    assert_done(stage_write(holder, "a", "3"));
+    assert_waits(claim_a_and_b(first));
+    assert_done(stage_write(second, "b", "2"));
+    assert_done(stage_commit(holder));
     assert_true(stage_was_woken(first));
     assert_waits(claim_a_and_b(first));
+    assert_int_equal(stage_describe(first).lock_count, 0);
+}
+
+/* T18 */
+static void alternating_holders_do_not_starve_claims(void **state)
+{
+    (void)state;
+    make_kept_place();
+    assert_waits(stage_access(first, "z", TXN_SHARED, TXN_TRY));
+    struct txn *newcomer = stage_begin();
+    assert_waits(stage_write(newcomer, "a", "4"));
+    assert_done(stage_commit(second));
+    assert_true(stage_was_woken(first));
+    assert_done(claim_a_and_b(first));
+    assert_false(stage_describe(first).is_waiting);
+    assert_done(stage_commit(first));
+    assert_done(stage_write(newcomer, "a", "4"));
+}
+
+/* T10, T18 */
+static void a_kept_place_lets_only_the_awaited_holder_pass(void **state)
+{
+    (void)state;
+    make_kept_place();
+    assert_waits(stage_write(stage_begin(), "a", "4"));
+    assert_done(stage_write(second, "a", "2"));
+    assert_done(stage_commit(second));
+    assert_done(claim_a_and_b(first));
     assert_int_equal(stage_stats().conflicts, 0);
+}
+
+static void cancelling_gives_up_kept_places_and_the_granted_claim(void **state)
+{
+    (void)state;
+    make_kept_place();
+    struct txn *newcomer = stage_begin();
+    assert_waits(stage_write(newcomer, "a", "4"));
+    assert_done(stage_commit(second));
+    txn_cancel_waits(first);
+    assert_true(stage_was_woken(newcomer));
+    assert_done(stage_write(newcomer, "b", "4"));
+}
+
+static void a_claim_that_is_no_longer_made_is_not_kept(void **state)
+{
+    (void)state;
+    make_kept_place();
+    assert_done(stage_commit(second));
+    assert_done(txn_access_all(first, &(struct txn_claim){*stage_key("c"), TXN_SHARED}, 1));
+    assert_false(txn_has_asked(first, stage_key("a")));
+    assert_false(txn_has_asked(first, stage_key("b")));
+}
+
+/* T10 */
+static void claims_beside_another_lock_are_ordinary_requests(void **state)
+{
+    (void)state;
+    make_kept_place();
+    assert_done(stage_access(first, "z", TXN_EXCLUSIVE, 0));
+    assert_false(txn_has_asked(first, stage_key("a")));
+    assert_done(stage_write(second, "z", "2"));
+    assert_int_equal(claim_a_and_b(first), -ECANCELED);
+
+    start(false);
+    assert_done(stage_write(second, "a", "2"));
+    assert_done(stage_access(first, "z", TXN_EXCLUSIVE, 0));
+    assert_waits(stage_write(second, "z", "2"));
+    assert_loses(claim_a_and_b(first));
+    assert_int_equal(stage_stats().deadlocks, 1);
 }
 
 static void claims_renew_a_snapshot(void **state)
@@ -250,6 +333,24 @@ static void an_abort_cascades(void **state)
     assert_string_equal(stage_list(third, ""), "");
 }
 
+/* T10, T12 */
+static void claims_borrow_only_once_they_are_all_granted(void **state)
+{
+    (void)state;
+    start(true);
+    struct txn *third = stage_begin();
+    assert_done(stage_write(second, "a", "2"));
+    assert_done(stage_write(third, "b", "3"));
+    assert_done(unlock(second, "a"));
+    assert_waits(claim_a_and_b(first));
+    stage_free(second);
+    assert_done(unlock(third, "b"));
+    assert_done(claim_a_and_b(first));
+    assert_sees(first, "b", "3");
+    stage_free(third);
+    assert_failed(first);
+}
+
 /* T12 */
 static void what_was_lent_cannot_be_taken_back(void **state)
 {
@@ -278,11 +379,17 @@ int main(void)
         STAGE_TEST(a_victim_loses_only_what_breaks_the_cycle),
         STAGE_TEST(failing_a_victim_again_drops_the_rest),
         STAGE_TEST(claims_are_granted_together_or_not_at_all),
-        STAGE_TEST(one_who_waits_for_claims_steps_out_of_a_cycle),
+        STAGE_TEST(one_who_waits_for_claims_is_passed_to_break_a_cycle),
+        STAGE_TEST(alternating_holders_do_not_starve_claims),
+        STAGE_TEST(a_kept_place_lets_only_the_awaited_holder_pass),
+        STAGE_TEST(cancelling_gives_up_kept_places_and_the_granted_claim),
+        STAGE_TEST(a_claim_that_is_no_longer_made_is_not_kept),
+        STAGE_TEST(claims_beside_another_lock_are_ordinary_requests),
         STAGE_TEST(claims_renew_a_snapshot),
         STAGE_TEST(unlocking_starts_the_shrinking_phase),
         STAGE_TEST(borrowers_commit_after_their_lenders),
         STAGE_TEST(an_abort_cascades),
+        STAGE_TEST(claims_borrow_only_once_they_are_all_granted),
         STAGE_TEST(what_was_lent_cannot_be_taken_back),
     };
     return cmocka_run_group_tests(tests, stage_open_store, stage_close_store);

@@ -98,7 +98,7 @@ static void a_reader_does_not_pass_a_waiting_writer(void **state)
 }
 
 /* T5 */
-static void an_upgrade_goes_first(void **state)
+static void an_upgrade_passes_a_waiter_that_its_lock_blocks(void **state)
 {
     (void)state;
     assert_true(ask(0, 0, LOCK_S));
@@ -108,6 +108,24 @@ static void an_upgrade_goes_first(void **state)
     release(1, 0);
     assert_int_equal(locks[0][0].rights, LOCK_SIX);
     assert_true(requests[2][0].is_queued);
+}
+
+/* T5 */
+static void an_upgrade_joins_the_queue_ahead_of_the_first_that_it_blocks(void **state)
+{
+    (void)state;
+    assert_true(ask(0, 0, LOCK_IX));
+    assert_true(ask(1, 0, LOCK_IS));
+    assert_false(ask(2, 0, LOCK_S));
+    assert_false(ask(3, 0, LOCK_X));
+    assert_false(ask(4, 0, LOCK_S));
+    assert_false(ask(1, 0, LOCK_IX));
+    assert_false(detector_find_cycle(&detector, &owners[1]));
+    release(0, 0);
+    assert_int_equal(locks[2][0].rights, LOCK_S);
+    release(2, 0);
+    assert_int_equal(locks[1][0].rights, LOCK_IX);
+    assert_true(requests[4][0].is_queued);
 }
 
 static void a_higher_rank_blocks_nobody(void **state)
@@ -200,7 +218,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup(modes_are_compatible_as_in_the_textbook, reset),
         cmocka_unit_test_setup(a_reader_does_not_pass_a_waiting_writer, reset),
-        cmocka_unit_test_setup(an_upgrade_goes_first, reset),
+        cmocka_unit_test_setup(an_upgrade_passes_a_waiter_that_its_lock_blocks, reset),
+        cmocka_unit_test_setup(an_upgrade_joins_the_queue_ahead_of_the_first_that_it_blocks, reset),
         cmocka_unit_test_setup(a_higher_rank_blocks_nobody, reset),
         cmocka_unit_test_setup(a_cycle_may_pass_through_a_queue, reset),
         cmocka_unit_test_setup(the_detector_finds_a_shortest_cycle_whenever_there_is_one, reset),

@@ -104,6 +104,28 @@ static void names_in_one_directory_conflict_only_with_a_listing(void **state)
     assert_string_equal(stage_list(lister, "d/"), "d/x=1 d/y=2 ");
 }
 
+/* T5 */
+static void upgrades_do_not_starve_a_waiter(void **state)
+{
+    (void)state;
+    start();
+    struct txn *holder = stage_begin();
+    struct txn *lister = stage_begin();
+    struct txn *early = stage_begin();
+    struct txn *late = stage_begin();
+    assert_done(stage_access(holder, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(stage_access(early, "d/", TXN_INTENT_SHARED, 0));
+    assert_waits(stage_read(lister, "d/"));
+    assert_done(stage_access(late, "d/", TXN_INTENT_SHARED, 0));
+    assert_waits(stage_access(late, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_waits(stage_access(early, "d/", TXN_INTENT_EXCLUSIVE, 0));
+    assert_done(stage_commit(holder));
+    assert_done(stage_read(lister, "d/"));
+    assert_done(stage_commit(lister));
+    assert_true(txn_holds(early, stage_key("d/"), TXN_INTENT_EXCLUSIVE));
+    assert_true(txn_holds(late, stage_key("d/"), TXN_INTENT_EXCLUSIVE));
+}
+
 static void trying_and_cancelling_leave_no_trace(void **state)
 {
     (void)state;
@@ -328,6 +350,7 @@ int main(void)
         STAGE_TEST(a_commit_without_writes_covers_what_it_read),
         STAGE_TEST(a_failed_transaction_can_only_end_or_restart),
         STAGE_TEST(names_in_one_directory_conflict_only_with_a_listing),
+        STAGE_TEST(upgrades_do_not_starve_a_waiter),
         STAGE_TEST(trying_and_cancelling_leave_no_trace),
         STAGE_TEST(a_debt_is_cleared_if_its_key_is_unchanged),
         STAGE_TEST(a_debt_is_broken_if_its_key_changes),

@@ -78,6 +78,13 @@ static void a_bystander_in_the_queue_is_spared(void **state)
     assert_int_equal(stage_stats().deadlocks, 1);
 }
 
+/* A waiter outside the policy that every lock blocks, so upgrades pass it and all behind it. */
+static void wait_for_all_of_d(void)
+{
+    const struct txn_claim claim = {*stage_key("d/"), TXN_EXCLUSIVE};
+    assert_waits(txn_access_all(stage_begin(), &claim, 1));
+}
+
 /* T8 */
 static void a_granted_upgrade_can_close_a_cycle(void **state)
 {
@@ -86,11 +93,32 @@ static void a_granted_upgrade_can_close_a_cycle(void **state)
     struct txn *third = stage_begin();
     assert_done(stage_access(third, "d/", TXN_INTENT_EXCLUSIVE, 0));
     assert_done(stage_access(old, "d/", TXN_INTENT_SHARED, 0));
+    wait_for_all_of_d();
     assert_waits(stage_read(young, "d/"));
     assert_waits(stage_read(old, "b"));
     assert_int_equal(stage_stats().deadlocks, 0);
     assert_done(stage_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
     assert_failed(young);
+}
+
+/* T5: `old` upgrades behind a lister, who waits for `young`, who comes to wait for `old`. */
+static void an_upgrade_passes_a_waiter_rather_than_deadlock(void **state)
+{
+    (void)state;
+    static const enum txn_policy WAITING[] = {TXN_DETECT, TXN_TIMEOUT};
+    for (size_t round = 0; round < 4; round++) {
+        const bool upgrades_first = round % 2;
+        start(WAITING[round / 2]);
+        assert_done(stage_access(young, "d/", TXN_INTENT_EXCLUSIVE, 0));
+        assert_done(stage_access(old, "d/", TXN_INTENT_SHARED, 0));
+        assert_waits(stage_read(stage_begin(), "d/"));
+        if (upgrades_first)
+            assert_waits(stage_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
+        assert_waits(stage_read(young, "a"));
+        assert_int_equal(stage_was_woken(old), upgrades_first);
+        assert_done(stage_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
+        assert_int_equal(stage_stats().conflicts, 0);
+    }
 }
 
 /* T8 */
@@ -192,6 +220,7 @@ static void the_detector_backs_up_a_preventing_policy(void **state)
     struct txn *youngest = stage_begin();
     assert_done(stage_access(youngest, "d/", TXN_INTENT_EXCLUSIVE, 0));
     assert_done(stage_access(old, "d/", TXN_INTENT_SHARED, 0));
+    wait_for_all_of_d();
     assert_waits(stage_read(young, "d/"));
     assert_done(stage_access(old, "d/", TXN_INTENT_EXCLUSIVE, 0));
     assert_done(stage_read(old, "b"));
@@ -246,6 +275,7 @@ int main(void)
         STAGE_TEST(a_retry_outranks_a_costlier_first_attempt),
         STAGE_TEST(a_bystander_in_the_queue_is_spared),
         STAGE_TEST(a_granted_upgrade_can_close_a_cycle),
+        STAGE_TEST(an_upgrade_passes_a_waiter_rather_than_deadlock),
         STAGE_TEST(a_debt_is_an_edge),
         STAGE_TEST(a_deferred_access_loses_only_when_it_is_settled),
         STAGE_TEST(wait_die_lets_only_the_older_wait),

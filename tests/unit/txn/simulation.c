@@ -29,7 +29,8 @@ enum action {
     SAVE,
     ROLL_BACK,
     UNLOCK,
-    ACTION_COUNT
+    ACTION_COUNT,
+    CLAIM, /* only as a first operation */
 };
 
 struct operation {
@@ -175,6 +176,20 @@ static int unlock(struct client *client, const struct operation *operation)
     return result == -ENOENT ? 0 : result;
 }
 
+static int claim(struct client *client, const struct operation *operation)
+{
+    struct txn_claim claims[MAX_OPERATIONS];
+    for (uint32_t index = 0; index < client->operation_count; index++)
+        claims[index] =
+            (struct txn_claim){*stage_key(KEYS[operation[index].key]), operation[index].mode};
+    const int result = txn_access_all(client->txn, claims, client->operation_count);
+    if (result != 0) {
+        assert_waits(result); /* T10 */
+        assert_int_equal(stage_describe(client->txn).lock_count, 0);
+    }
+    return result;
+}
+
 static int perform(struct client *client, const struct operation *operation)
 {
     struct txn *txn = client->txn;
@@ -194,6 +209,8 @@ static int perform(struct client *client, const struct operation *operation)
         return stage_access(txn, KEYS[operation->key], operation->mode, TXN_QUIET) == -EDEADLK
                    ? -EDEADLK
                    : 0;
+    case CLAIM:
+        return claim(client, operation);
     case CANCEL:
         txn_cancel_waits(txn);
         return 0;
@@ -248,6 +265,8 @@ static void begin(struct client *client)
         if (operation->action == UNLOCK && index > 0)
             operation->key = operation[-1].key;
     }
+    if (world.options.protocol == TXN_LOCKING && kind == TXN_READ_WRITE && !stage_random(4))
+        client->operations[0].action = CLAIM;
     client->txn = stage_begin_with(client->options);
     start_attempt(client);
 }
@@ -332,6 +351,8 @@ static int recover(struct client *client)
     const struct txn_description description = stage_describe(client->txn);
     assert_true(description.error == EDEADLK || description.error == ETIMEDOUT);
     assert_int_not_equal(client->options.kind, TXN_READ_ONLY);
+    if (client->next == 0 && client->operations[0].action == CLAIM)
+        assert_int_equal(description.error, ETIMEDOUT); /* T10 */
     if (description.savepoint && stage_random(4)) {
         assert_done(roll_back(client));
         client->has_glanced = false;
