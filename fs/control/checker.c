@@ -114,8 +114,8 @@ static void refuse(struct view *view, struct check *check, int result)
     else
         snprintf(how, sizeof how, "was killed by signal %d", WTERMSIG(check->status));
     char *output = script_escape(check->output);
-    view_fail(view, ECANCELED, "refused by the consistency check, which %s%s%s", how,
-              check->output[0] ? ": " : "", output ? output : "");
+    view_fail(view, ECANCELED, "the consistency check %s%s%s", how, check->output[0] ? ": " : "",
+              output ? output : "");
     free(output);
 }
 

@@ -217,12 +217,11 @@ int report_locks(struct call *call, FILE *out)
 static void put_awaited(void *context, const struct txn_lock_report *lock)
 {
     const struct lock_printer *printer = context;
-    if (lock->is_granted || ftell(printer->out) > 0)
+    if (lock->is_granted || lock->blocker_count == 0 || ftell(printer->out) > 0)
         return;
     fputs(" on ", printer->out);
     put_path(printer->out, printer->fs, lock);
-    if (lock->blocker_count > 0)
-        fprintf(printer->out, ", held up by transaction %" PRIu64, lock->blockers[0]);
+    fprintf(printer->out, ", held up by transaction %" PRIu64, lock->blockers[0]);
 }
 
 char *report_awaited(struct fs *fs, struct txn *txn)

@@ -9,7 +9,8 @@
 int nodes_init(struct fs *fs)
 {
     const struct inode root = {.number = ROOT_INODE, .mode = S_IFDIR};
-    const int result = node_get(fs, &root, &(struct node_place){NODE_MAIN}, &fs->nodes.root);
+    const int result =
+        node_get(fs, &root, &(struct node_place){.role = NODE_MAIN}, &fs->nodes.root);
     if (result == 0)
         fs->nodes.root->lookups = 1;
     return result;

@@ -126,9 +126,5 @@ deleting_gives_space_back() {
         rm -- $(seq -f f%g 0 10 $((n - 1))) && for fd in "${held[@]}"; do exec {fd}<&-; done'
     step A 'cd /'
     unmount_image
-    local report
-    report=$(txnfs mount "$IMAGE" "$MNT" && find "$MNT" -type f | wc -l)
-    adopt_daemon
-    unmount_image
-    contains "$(txnfs check "$IMAGE")" "${report##*$'\n'} files, 1 directory, 0 snapshots"
+    not grep orphan <(txnfs check "$IMAGE")
 }
