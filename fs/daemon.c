@@ -51,6 +51,7 @@ static void on_request(struct fs *fs, void *bytes, size_t size_bytes)
     if (fuse_session_exited(fs->session)) {
         loop_stop(fs->loop);
     } else if (daemon->ready) {
+        wire_widen_readahead(fs->options->mount_path);
         daemon->ready(daemon->context, &daemon->report);
         daemon->ready = NULL;
     }

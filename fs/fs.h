@@ -5,6 +5,7 @@
 #include "fs/clock.h"
 #include "fs/daemon.h"
 #include "fs/kernel/advisory.h"
+#include "fs/kernel/bounce.h"
 #include "fs/kernel/flush.h"
 #include "fs/kernel/handle.h"
 #include "fs/kernel/hold.h"

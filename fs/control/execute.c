@@ -272,7 +272,7 @@ static int start_script(struct call *call, const char *bytes, size_t size_bytes)
     call->clean_up = free_script;
     call->resume = run_script;
     call->data = NULL; /* the statements have their own copy */
-    wait_drop_bounced(call);
+    bounce_drop(call);
     const int result = parse(call, bytes, size_bytes);
     call->as.script->is_parsed = result == 0;
     if (result < 0)

@@ -227,7 +227,7 @@ static int attempt(struct call *call)
 
     int result = 0;
     if (!call->has_view) {
-        result = wait_take_over_bounced(call);
+        result = bounce_take_over(call);
         if (result == 0)
             result = choose_view(call);
     }

@@ -173,7 +173,7 @@ static bool may_lease_in(const struct call *call)
     if (directory->view)
         forget_ended(fs, &directory->view->entry_leases, now_ms);
     if (fs->leases.suspensions > 0 || directory->is_retired || node_has_twin(fs, directory) ||
-        wait_is_redoing(call) || fs->leases.entries.count >= MAX_ENTRIES)
+        bounce_is_redoing(call) || fs->leases.entries.count >= MAX_ENTRIES)
         return false;
     return directory->view ? is_private_to_caller(call, directory)
                            : now_ms - fs->leases.last_begin_ms >= QUIET_MS;

@@ -1,13 +1,17 @@
 #include "fs/kernel/wire.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/fuse.h>
+#include <stdio.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 /* Newer than the oldest kernel headers that we build against. */
 static const uint64_t DIRECT_IO_ALLOW_MMAP = UINT64_C(1) << 36;
 enum {
+    READAHEAD_KIB = 2048,
     EXPIRE_ONLY = 1,
     FIRST_MINOR_WITH_EXPIRE_ONLY = 38
 };
@@ -39,6 +43,21 @@ ssize_t wire_send(struct wire *wire, struct iovec *parts, int count)
     }
     wire->is_initializing = false;
     return writev(wire->fd, parts, count);
+}
+
+void wire_widen_readahead(const char *mount_path)
+{
+    /* Asking for no field sends us no request. */
+    struct statx mount;
+    if (statx(AT_FDCWD, mount_path, AT_STATX_DONT_SYNC, 0, &mount) < 0 || mount.stx_dev_major != 0)
+        return;
+    char path[64];
+    snprintf(path, sizeof path, "/sys/class/bdi/0:%u/read_ahead_kb", mount.stx_dev_minor);
+    const int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd >= 0) {
+        dprintf(fd, "%d", READAHEAD_KIB);
+        close(fd);
+    }
 }
 
 static int notify(const struct wire *wire, enum fuse_notify_code code, const void *body,

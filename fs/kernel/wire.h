@@ -24,6 +24,9 @@ void wire_inspect(struct wire *wire, const void *request, size_t size_bytes);
 /* Sends each reply for libfuse, and adds our flags to the one that opens the connection. */
 ssize_t wire_send(struct wire *wire, struct iovec *parts, int count);
 
+/* Has the kernel read large files in whole requests. Only root may, once the connection is open. */
+void wire_widen_readahead(const char *mount_path);
+
 /* Each says -ENOENT if the kernel does not know the node. */
 
 /* Does not block. */

@@ -48,7 +48,7 @@ static int lock_directory(struct call *call)
 
 static int get_directory_attributes(struct call *call)
 {
-    int result = wait_follow_bounced(call);
+    int result = bounce_follow(call);
     /* The way to .txn/ctl leads through the root, so that never waits: `begin` has locked it. */
     if (result == 0 && takes_locks(call) && call->node != call->fs->nodes.root)
         result = lock_directory(call);

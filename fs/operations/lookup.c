@@ -94,7 +94,7 @@ static struct node *find_movable(struct call *call, const struct inode *inode)
     struct node_move *move = &call->fs->nodes.move;
     struct node *node = reply_find_misplaced(call, inode);
     struct proc_call system_call;
-    if (!node || wait_is_redoing(call) || may_lie_above(call, node) ||
+    if (!node || bounce_is_redoing(call) || may_lie_above(call, node) ||
         proc_read_call(call->thread, &system_call) < 0 || system_call.kind != PROC_CALL_READING ||
         (move->node_id == node->id && move->call_fingerprint == system_call.fingerprint) ||
         (move->node_id && move->thread != call->thread && node->parent_id == 0))
@@ -123,7 +123,7 @@ static int reply_found(struct call *call, const struct look *look, const struct 
     struct node *node = find_movable(call, inode);
     const bool moves = node != NULL;
     int result = 0;
-    if (S_ISDIR(inode->mode) && !moves && wait_wants_spare_node(call))
+    if (S_ISDIR(inode->mode) && !moves && bounce_wants_spare_node(call))
         result = node_get(call->fs, inode, &(struct node_place){.is_spare = true}, &node);
     else if (!moves)
         result = reply_find_node(call, inode, &node);
