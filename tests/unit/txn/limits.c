@@ -122,8 +122,9 @@ static void sixteen_clients_on_eight_accounts_all_get_through(void **state)
     };
     for (int setting = 0; setting < TXN_TIMEOUT + TXN_MULTIVERSION; setting++) {
         stage_start(setting < TXN_TIMEOUT
-                        ? (struct txn_manager_options){.policy = setting}
-                        : (struct txn_manager_options){.protocol = setting - TXN_TIMEOUT + 1});
+                        ? (struct txn_manager_options){.policy = (enum txn_policy)setting}
+                        : (struct txn_manager_options){
+                              .protocol = (enum txn_protocol)(setting - TXN_TIMEOUT + 1)});
         stage_seed((uint64_t)setting);
         struct transfer transfers[COUNT] = {0};
         for (int index = 0, steps = 0; index < COUNT; index++) {
