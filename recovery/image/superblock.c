@@ -95,8 +95,12 @@ static bool is_sane(const struct superblock *superblock)
 /* Zeroes the checksum field in `bytes`. */
 static enum superblock_state decode(uint8_t *bytes, struct superblock *superblock)
 {
-    if (memcmp(bytes, magic, sizeof magic) != 0)
-        return SUPERBLOCK_FOREIGN;
+    /* One wrong byte is damage: calling the image foreign would invite its owner to erase it. */
+    size_t wrong_bytes = 0;
+    for (size_t at = 0; at < sizeof magic; at++)
+        wrong_bytes += bytes[at] != magic[at];
+    if (wrong_bytes > 0)
+        return wrong_bytes == 1 ? SUPERBLOCK_DAMAGED : SUPERBLOCK_FOREIGN;
     const uint64_t checksum = get_le64(bytes + AT_CHECKSUM);
     put_le64(bytes + AT_CHECKSUM, 0);
     if (checksum != image_page_checksum(bytes))

@@ -385,8 +385,9 @@ static void test_a_damaged_superblock_is_repaired(void **state)
         assert_non_null(strstr(recovery.message, "repaired"));
         model_verify(model);
         close_store(model);
-        sim_disk_flip(model->disk, 100);
-        sim_disk_flip(model->disk, STORE_PAGE_BYTES + 100);
+        const uint64_t offset_bytes = copy == 0 ? 100 : 3; /* a field, or the magic number */
+        sim_disk_flip(model->disk, offset_bytes);
+        sim_disk_flip(model->disk, STORE_PAGE_BYTES + offset_bytes);
         assert_int_equal(store_open(&model->disk->device, &options, &model->store, &recovery),
                          -EIO);
         assert_non_null(strstr(recovery.message, "both superblocks"));
