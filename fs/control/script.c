@@ -175,13 +175,12 @@ static bool is_keyword(const struct parser *parser, size_t index, const char *ke
            strcasecmp(parser->words[index].text, keyword) == 0;
 }
 
-/* The value of the word if it is `OPTION=VALUE`, else NULL. */
+/* What follows in the word if it begins with `option`, such as "pid=", else NULL. */
 static const char *option_value(const struct word *word, const char *option)
 {
     const size_t length = strlen(option);
-    const bool matches = word->bare_bytes > length &&
-                         strncasecmp(word->text, option, length) == 0 && word->text[length] == '=';
-    return matches ? word->text + length + 1 : NULL;
+    const bool matches = word->bare_bytes >= length && strncasecmp(word->text, option, length) == 0;
+    return matches ? word->text + length : NULL;
 }
 
 /* ---- Statements ---- */
@@ -266,12 +265,12 @@ static int take_begin_word(struct parser *parser, const struct word *word)
         statement->is_read_only = true;
     } else if (is_keyword(parser, index, "sealed")) {
         statement->is_sealed = true;
-    } else if (option_value(word, "isolation")) {
-        return take_isolation(parser, option_value(word, "isolation"));
-    } else if (option_value(word, "read")) {
-        return take_path(parser, option_value(word, "read"), false);
-    } else if (option_value(word, "write")) {
-        return take_path(parser, option_value(word, "write"), true);
+    } else if (option_value(word, "isolation=")) {
+        return take_isolation(parser, option_value(word, "isolation="));
+    } else if (option_value(word, "read=")) {
+        return take_path(parser, option_value(word, "read="), false);
+    } else if (option_value(word, "write=")) {
+        return take_path(parser, option_value(word, "write="), true);
     } else if (memchr(word->text, '=', strnlen(word->text, word->bare_bytes))) {
         return reject(parser, "unknown option", word->text,
                       "begin takes readonly, sealed, pid=, isolation=, read= and write=");
@@ -288,10 +287,10 @@ static int take_word(struct parser *parser, const struct form *form)
     const bool acts_on_transaction = form->verb != VERB_CHECKPOINT &&
                                      form->verb != VERB_SNAPSHOT_CREATE &&
                                      form->verb != VERB_SNAPSHOT_DELETE;
-    if (option_value(word, "pid"))
-        return take_pid(parser, option_value(word, "pid"));
-    if (acts_on_transaction && option_value(word, "txn"))
-        return take_name(parser, option_value(word, "txn"), &statement->transaction);
+    if (option_value(word, "pid="))
+        return take_pid(parser, option_value(word, "pid="));
+    if (acts_on_transaction && option_value(word, "txn="))
+        return take_name(parser, option_value(word, "txn="), &statement->transaction);
     if (form->verb == VERB_BEGIN)
         return take_begin_word(parser, word);
     if (form->operands == PATH_OPERANDS)
