@@ -356,7 +356,7 @@ static int parse_line(const char *text, size_t size_bytes, struct statements *st
     const size_t most_words = size_bytes / 2 + 1;
     struct statement *statement = &items[statements->count++];
     *statement = (struct statement){.line = line,
-                                    .words = malloc(size_bytes + 1),
+                                    .words = calloc(size_bytes + 1, 1),
                                     .paths = calloc(most_words, sizeof *statement->paths)};
     struct parser parser = {.statement = statement,
                             .words = calloc(most_words, sizeof *parser.words),
